@@ -1,0 +1,85 @@
+/* Assertions, memory and errors. */
+#include "base/base.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+#define XXH_INLINE_ALL
+#include <xxhash.h>
+
+void tb_panic(const char *file, int line, const char *what)
+{
+    tb_log(LOG_CRIT, "%s:%d: internal error: %s", file, line, what);
+    abort();
+}
+
+uint64_t tb_mix(uint64_t value)
+{
+    return XXH3_64bits(&value, sizeof value);
+}
+
+bool tb_is_zero(const void *data, size_t bytes)
+{
+    const uint8_t *at = data;
+    return bytes == 0 || (at[0] == 0 && memcmp(at, at + 1, bytes - 1) == 0);
+}
+
+static void *must(void *memory)
+{
+    if (!memory)
+        tb_panic(__FILE__, __LINE__, "out of memory");
+    return memory;
+}
+
+void *tb_alloc(size_t bytes)
+{
+    return must(calloc(1, tb_max(bytes, 1)));
+}
+
+void *tb_alloc_buffer(size_t bytes)
+{
+    return must(aligned_alloc(TB_BLOCK_BYTES, tb_round_up(tb_max(bytes, 1), TB_BLOCK_BYTES)));
+}
+
+void *tb_realloc(void *old, size_t bytes)
+{
+    return must(realloc(old, tb_max(bytes, 1)));
+}
+
+char *tb_strdup(const char *text)
+{
+    return must(strdup(text));
+}
+
+char *tb_sprintf(const char *format, ...)
+{
+    char *text = NULL;
+    va_list arguments;
+    va_start(arguments, format);
+    int length = vasprintf(&text, format, arguments);
+    va_end(arguments);
+    return must(length < 0 ? NULL : text);
+}
+
+void tb_format(char *out, size_t capacity, const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(out, capacity, format, arguments);
+    va_end(arguments);
+}
+
+void tb_error_set(struct tb_error *error, int code, const char *format, ...)
+{
+    if (!error)
+        return;
+    struct tb_error made = {.code = code};
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(made.message, sizeof made.message, format, arguments);
+    va_end(arguments);
+    for (char *at = made.message; *at; at++)
+        if ((unsigned char)*at < ' ' || *at == 0x7f)
+            *at = '?';
+    *error = made;
+}

@@ -1,0 +1,69 @@
+/* The process's log. A format string that fires often is muted for a while, so that an outage
+ * cannot flood the journal or hide a rarer line. */
+#include "base/base.h"
+
+#include <pthread.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <time.h>
+
+enum {
+    BURST_LINES = 20,
+    WINDOW_S = 10,
+    SOURCES = 256
+};
+
+struct source {
+    const char *format;
+    time_t window_s;
+    unsigned lines;
+};
+
+static void to_stderr(int priority, const char *line)
+{
+    (void)priority;
+    (void)fprintf(stderr, "tierblk: %s\n", line);
+}
+
+static void (*log_sink)(int priority, const char *line) = to_stderr;
+static pthread_mutex_t sources_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct source sources[SOURCES];
+
+void tb_log_set_sink(void (*sink)(int priority, const char *line))
+{
+    log_sink = sink ? sink : to_stderr;
+}
+
+/* Whether the line may go out, and how many of its kind were dropped before it. */
+static bool admit(const char *format, unsigned *dropped)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    pthread_mutex_lock(&sources_lock);
+    struct source *source = &sources[tb_mix((uintptr_t)format) % SOURCES];
+    if (source->format != format || now.tv_sec - source->window_s >= WINDOW_S) {
+        if (source->format == format && source->lines > BURST_LINES)
+            *dropped = source->lines - BURST_LINES;
+        *source = (struct source){.format = format, .window_s = now.tv_sec};
+    }
+    bool admitted = ++source->lines <= BURST_LINES;
+    pthread_mutex_unlock(&sources_lock);
+    return admitted;
+}
+
+void tb_log(int priority, const char *format, ...)
+{
+    unsigned dropped = 0;
+    if (!admit(format, &dropped))
+        return;
+    struct tb_error line;
+    va_list arguments;
+    va_start(arguments, format);
+    (void)vsnprintf(line.message, sizeof line.message, format, arguments);
+    va_end(arguments);
+    if (dropped)
+        tb_error_set(&line, 0, "%s (%u similar lines were dropped)", line.message, dropped);
+    else
+        tb_error_set(&line, 0, "%s", line.message);
+    log_sink(priority, line.message);
+}

@@ -1,0 +1,90 @@
+/* The seam. The engine reaches threads, devices, the store, the clock and randomness only through
+ * these interfaces. lib/os implements them on Linux, and the simulator on one seeded thread.
+ *
+ * No completion ever runs inside the call that asked for it. */
+#ifndef TB_ENV_ENV_H
+#define TB_ENV_ENV_H
+
+#include "base/base.h"
+
+struct tb_loop;
+struct tb_store;
+struct tb_store_options;
+
+/* Something to run on one loop's thread. Whoever holds a pending event may use `next`. */
+struct tb_event {
+    struct tb_event *next;
+    struct tb_loop *loop;
+    void (*run)(struct tb_event *event);
+};
+
+/* A locked, open file or block device. */
+struct tb_disk {
+    const char *path;
+    uint64_t size_bytes;
+    uint32_t align_bytes; /* of offsets, lengths and buffers: a power of two from 512 to 4,096 */
+};
+
+enum tb_io_op {
+    TB_IO_READ,
+    TB_IO_WRITE,
+    TB_IO_SYNC, /* makes durable every write that had completed when it was submitted */
+};
+
+struct tb_io {
+    struct tb_event done;
+    struct tb_disk *disk;
+    enum tb_io_op op;
+    uint32_t length_bytes;
+    uint64_t offset_bytes;
+    void *data;
+    int result;         /* 0 once the whole length is done, or a negative errno */
+    uint64_t driver[2]; /* the loop's own */
+};
+
+/* One thread's event loop. */
+struct tb_loop {
+    /* From any thread. Events that one thread posts run in that order. */
+    void (*post)(struct tb_loop *loop, struct tb_event *event);
+    /* From the loop's thread. `io->done` runs on this loop. */
+    void (*submit)(struct tb_loop *loop, struct tb_io *io);
+    /* From the loop's thread. A loop has one alarm: this replaces it, and TB_NEVER clears it. */
+    void (*alarm)(struct tb_loop *loop, struct tb_event *event, uint64_t when_us);
+};
+
+static inline void tb_event_post(struct tb_event *event)
+{
+    event->loop->post(event->loop, event);
+}
+
+/* Computation for a worker thread. */
+struct tb_job {
+    struct tb_event done; /* posted once `work` has returned */
+    void (*work)(struct tb_job *job);
+};
+
+#define TB_ID_BYTES 16
+
+/* Size of the memory that outlasts the process. */
+#define TB_TAIL_BYTES (TB_MIB + TB_BLOCK_BYTES)
+
+/* All that one pool needs from its host. The functions suit any thread. */
+struct tb_env {
+    struct tb_loop *mover;
+    struct tb_disk *disk;
+    void *tail; /* TB_TAIL_BYTES that survive the process but not the boot; zeros at first */
+    uint8_t boot_id[TB_ID_BYTES];
+    uint32_t workers;
+
+    uint64_t (*now_us)(struct tb_env *env);  /* monotonic */
+    uint64_t (*wall_ms)(struct tb_env *env); /* since 1970 */
+    void (*random)(struct tb_env *env, void *out, size_t bytes);
+    void (*work)(struct tb_env *env, struct tb_job *job);
+    /* Sends nothing. It fails only on a malformed URL or option. */
+    int (*open_store)(struct tb_env *env, const struct tb_store_options *options,
+                      struct tb_store **store, struct tb_error *error);
+    /* Whether disk I/O goes through the page cache from now on. */
+    void (*set_cached)(struct tb_env *env, bool cached);
+};
+
+#endif

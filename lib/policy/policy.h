@@ -1,0 +1,109 @@
+/* Placement: which extents deserve a slot. The policy is pure: events and a clock go in, decisions
+ * come out, and it moves nothing. The daemon and `tierblk replay` run this same code.
+ *
+ * One thread at a time. `now_ms` counts from 1970 and never goes back within a process. */
+#ifndef TB_POLICY_POLICY_H
+#define TB_POLICY_POLICY_H
+
+#include "base/base.h"
+
+/* A key names an extent in the pool: its volume's number above its own. */
+#define TB_KEY_EXTENT_BITS 48
+
+static inline uint64_t tb_key(uint32_t volume, uint64_t extent)
+{
+    return (uint64_t)volume << TB_KEY_EXTENT_BITS | extent;
+}
+
+static inline uint32_t tb_key_volume(uint64_t key)
+{
+    return (uint32_t)(key >> TB_KEY_EXTENT_BITS);
+}
+
+static inline uint64_t tb_key_extent(uint64_t key)
+{
+    return key & (((uint64_t)1 << TB_KEY_EXTENT_BITS) - 1);
+}
+
+/* Every field is a live setting. Durations may be TB_NEVER. */
+struct tb_policy_config {
+    uint64_t half_life_ms;
+    uint64_t min_hot_age_ms;
+    uint64_t cooldown_ms;
+    uint64_t low_watermark_percent;
+};
+
+/* Why an extent got its slot. */
+enum tb_arrival {
+    TB_ARRIVAL_WRITE,
+    TB_ARRIVAL_READ,
+    TB_ARRIVAL_READ_AHEAD,
+    TB_ARRIVAL_PROMOTE,
+};
+
+/* Consecutive extents of one volume. */
+struct tb_policy_run {
+    uint64_t key;
+    uint32_t count;
+};
+
+struct tb_policy_heat {
+    double heat;
+    uint64_t idle_ms;
+    uint64_t to_cold_ms; /* if left alone; TB_NEVER if it would stay */
+};
+
+/* Whether the caller could take this slot. */
+typedef bool tb_policy_filter_fn(void *context, uint32_t slot);
+
+struct tb_policy *tb_policy_create(uint32_t slots, uint32_t extent_bytes,
+                                   const struct tb_policy_config *config, uint64_t now_ms);
+void tb_policy_destroy(struct tb_policy *policy);
+void tb_policy_configure(struct tb_policy *policy, const struct tb_policy_config *config,
+                         uint64_t now_ms);
+
+/* A slot now holds `key`. The access that caused this, if any, follows as tb_policy_touch. */
+void tb_policy_insert(struct tb_policy *policy, uint32_t slot, uint64_t key,
+                      enum tb_arrival arrival, uint64_t now_ms);
+
+/* A user read or wrote `bytes` of a slot. */
+void tb_policy_touch(struct tb_policy *policy, uint32_t slot, uint32_t bytes, uint64_t now_ms);
+
+/* A slot no longer holds `key`: it was `evicted`, or else its data is gone. */
+void tb_policy_remove(struct tb_policy *policy, uint32_t slot, uint64_t key, bool evicted,
+                      uint64_t now_ms);
+
+/* A user read `count` extents from `key`, hot or not. Returns what to read ahead, often nothing.
+ * The caller skips what is hot, zero, on its way or past the end. */
+struct tb_policy_run tb_policy_read(struct tb_policy *policy, uint64_t key, uint32_t count,
+                                    uint64_t now_ms);
+
+/* How long a fetch from the store took. */
+void tb_policy_fetched(struct tb_policy *policy, uint64_t latency_us);
+
+/* Whether a fetched extent gets a slot. */
+bool tb_policy_admit(struct tb_policy *policy, uint64_t key, enum tb_arrival arrival,
+                     uint64_t now_ms);
+
+/* Chooses up to `capacity` distinct slots that pass `filter` and are least worth keeping, in
+ * bounded time. It may find none, but repeated calls find any slot that passes. The caller need not
+ * remove them. */
+uint32_t tb_policy_victims(struct tb_policy *policy, tb_policy_filter_fn *filter, void *context,
+                           uint32_t *slots, uint32_t capacity, uint64_t now_ms);
+
+/* Whether a slot should leave although nobody needs its room. The caller sweeps all slots. */
+bool tb_policy_cooled(const struct tb_policy *policy, uint32_t slot, uint64_t now_ms);
+
+struct tb_policy_heat tb_policy_heat(const struct tb_policy *policy, uint32_t slot,
+                                     uint64_t now_ms);
+
+/* The heat that the policy remembers of an extent without a slot. */
+double tb_policy_cold_heat(const struct tb_policy *policy, uint64_t key, uint64_t now_ms);
+
+/* A slot's heat as one word for storage, and its return after a restart, in place of
+ * tb_policy_insert. The word is only a hint: it may be zero, stale or garbage. */
+uint64_t tb_policy_save(const struct tb_policy *policy, uint32_t slot);
+void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, uint64_t saved,
+                       uint64_t now_ms);
+
+#endif

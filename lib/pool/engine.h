@@ -1,0 +1,54 @@
+/* The engine as its hosts see it: lib/api on Linux, and the simulator. */
+#ifndef TB_POOL_ENGINE_H
+#define TB_POOL_ENGINE_H
+
+#include "env/env.h"
+
+/* One operation, which runs as a task on the mover. Zero it before use. */
+struct tb_call {
+    int (*run)(struct tb_call *call);   /* in the task: it may call the operations of ops.h */
+    void (*done)(struct tb_call *call); /* on the mover's thread, after the task has ended */
+    struct tb_pool *pool;
+    int result;
+    struct tb_error error;
+    _Atomic uint64_t done_bytes;
+    _Atomic uint64_t total_bytes;
+    _Atomic bool cancelled; /* any thread may set it */
+    struct tb_event start;
+};
+
+/* An empty pool, to be formatted or recovered. */
+struct tb_pool *tb_engine_create(struct tb_env *env);
+struct tb_env *tb_engine_env(const struct tb_pool *pool);
+
+/* Only after tb_engine_stop's call is done, and with the mover's loop no longer running it. */
+void tb_engine_destroy(struct tb_pool *pool);
+
+/* From any thread. */
+void tb_engine_call(struct tb_pool *pool, struct tb_call *call);
+
+/* The next three are for a call's `run`. */
+
+/* Proves that the store works, joins it, and only then writes an empty pool on the disk. */
+int tb_engine_format(struct tb_call *call, const char *settings_text);
+
+/* Recovers the pool and starts its background work. */
+int tb_engine_recover(struct tb_call *call);
+
+/* Ends all tasks and makes everything durable. It follows a format or a recovery, failed or not. */
+int tb_engine_stop(struct tb_call *call);
+
+/* Whether the first TB_BLOCK_BYTES of a disk belong to some pool. */
+bool tb_engine_owns(const void *first_block);
+
+/* A lane is the engine's half of a queue. Its calls belong to its loop's thread. */
+struct tb_lane *tb_lane_create(struct tb_pool *pool, struct tb_loop *loop);
+void tb_lane_submit(struct tb_lane *lane, struct tb_request *request);
+void tb_lane_cancel(struct tb_lane *lane, struct tb_request *request);
+
+/* Call it before the loop sleeps: it hands the policy and the counters what has happened. */
+void tb_lane_idle(struct tb_lane *lane);
+
+void tb_lane_destroy(struct tb_lane *lane);
+
+#endif

@@ -1,0 +1,129 @@
+/* What an operator can ask of a pool. Each function blocks its call's task, and returns 0 or a
+ * negative errno with `call->error` filled. Visitors run on the mover and must not block.
+ *
+ * `volume` is a name. Where it may be NULL, that means the whole pool. */
+#ifndef TB_POOL_OPS_H
+#define TB_POOL_OPS_H
+
+#include "pool/engine.h"
+#include "pool/stats.h"
+#include "settings/settings.h"
+
+/* A length of TB_NEVER reaches to the volume's end. */
+struct tb_range {
+    uint64_t offset_bytes;
+    uint64_t length_bytes;
+};
+
+#define TB_WHOLE_VOLUME ((struct tb_range){0, TB_NEVER})
+
+/* Ownership. */
+
+int tb_op_create(struct tb_call *call, const char *volume, uint64_t size_bytes);
+
+/* A fenced-out volume is only dropped from this pool, and needs `force` if it has unsent data. */
+int tb_op_destroy(struct tb_call *call, const char *volume, bool force);
+
+int tb_op_release(struct tb_call *call, const char *volume);
+int tb_op_adopt(struct tb_call *call, const char *volume, bool force);
+
+enum tb_ownership {
+    TB_OWNED,     /* served by this pool */
+    TB_FENCED,    /* in this pool, but taken over by another */
+    TB_RELEASED,  /* only in the store, free to adopt */
+    TB_ELSEWHERE, /* only in the store, and not released */
+};
+
+struct tb_listing {
+    const char *name;
+    enum tb_ownership ownership;
+    const char *owner; /* a pool's id, as text */
+    uint64_t users;    /* open handles */
+    uint64_t checkpoint_age_ms;
+    struct tb_gauges gauges;
+};
+
+/* Visits the pool's volumes and then, with `store`, the store's others. If the store fails, the
+ * pool's have been visited all the same. */
+int tb_op_list(struct tb_call *call, bool store,
+               void (*visit)(void *context, const struct tb_listing *listing), void *context);
+
+/* Reports. */
+
+int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats);
+
+enum tb_extent_state {
+    TB_EXTENT_ZERO,
+    TB_EXTENT_COLD,
+    TB_EXTENT_CLEAN,
+    TB_EXTENT_DIRTY,
+};
+
+/* Neighbouring extents in one state and of much the same heat. */
+struct tb_extent_run {
+    struct tb_range range;
+    enum tb_extent_state state;
+    struct tb_policy_heat heat; /* idle_ms and to_cold_ms are TB_NEVER unless it is hot */
+    bool pinned;
+    bool cooled; /* hot, but due to leave */
+};
+
+/* Visits runs in address order, until `visit` returns false. */
+int tb_op_extents(struct tb_call *call, const char *volume, struct tb_range range,
+                  bool (*visit)(void *context, const struct tb_extent_run *run), void *context);
+
+/* Moves. */
+
+int tb_op_demote(struct tb_call *call, const char *volume, struct tb_range range);
+int tb_op_promote(struct tb_call *call, const char *volume, struct tb_range range);
+int tb_op_checkpoint(struct tb_call *call, const char *volume);
+
+/* `for_ms` may be TB_NEVER. It returns once the range is hot. */
+int tb_op_pin(struct tb_call *call, const char *volume, struct tb_range range, uint64_t for_ms);
+int tb_op_unpin(struct tb_call *call, const char *volume, struct tb_range range);
+
+struct tb_move {
+    uint64_t sequence; /* from 1, since the pool was opened */
+    uint64_t wall_ms;
+    char volume[TB_NAME_MAX + 1];
+    struct tb_range range;
+    bool to_hot;
+    const char *reason; /* static: "read", "read-ahead", "promote", "cooled", "space", ... */
+    double heat;
+    uint64_t duration_us;
+};
+
+/* Visits the remembered moves that come after `sequence`, oldest first. */
+int tb_op_moves(struct tb_call *call, const char *volume, uint64_t sequence,
+                void (*visit)(void *context, const struct tb_move *move), void *context);
+
+/* Upkeep. */
+
+struct tb_gc_report {
+    uint64_t deleted_packs;
+    uint64_t compacted_bytes;
+    uint64_t stored_bytes; /* afterwards */
+};
+
+int tb_op_gc(struct tb_call *call, struct tb_gc_report *report);
+
+struct tb_damage {
+    const char *volume;
+    struct tb_range range; /* empty where no volume data is affected */
+    const char *cause;
+    bool repaired;
+};
+
+/* Returns 0 if the check ran to its end, whatever it found. */
+int tb_op_check(struct tb_call *call, const char *volume, bool data,
+                void (*visit)(void *context, const struct tb_damage *damage), void *context);
+
+/* Settings. */
+
+int tb_op_get(struct tb_call *call, const char *volume, struct tb_settings *settings);
+
+/* Applies all of `count` "KEY=VALUE" durably, or none. */
+int tb_op_set(struct tb_call *call, const char *volume, const char *const *assignments,
+              size_t count);
+
+#endif

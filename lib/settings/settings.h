@@ -1,0 +1,63 @@
+/* Settings. What a user has set is kept as text, one "key=value\n" a line: one text for the pool
+ * and one for each volume. Everything else is a default from the table in settings.c. */
+#ifndef TB_SETTINGS_SETTINGS_H
+#define TB_SETTINGS_SETTINGS_H
+
+#include "policy/policy.h"
+#include "store/store.h"
+
+#define TB_SETTINGS_TEXT_BYTES 4096 /* the longest text, with its terminator */
+
+enum tb_placement {
+    TB_PLACEMENT_AUTO,
+    TB_PLACEMENT_HOT,  /* never evicted */
+    TB_PLACEMENT_COLD, /* leaves as soon as it is idle */
+};
+
+enum tb_durability {
+    TB_DURABILITY_LOCAL,
+    TB_DURABILITY_STORE, /* a flush also waits for a checkpoint */
+};
+
+/* Durations and limits that are `off` hold TB_NEVER. */
+struct tb_settings {
+    /* Of the pool. */
+    struct tb_store_options store;
+    struct tb_policy_config policy;
+    uint64_t extent_bytes;
+    uint64_t pack_bytes;
+    uint64_t single_writer;
+    uint64_t memory_cache;
+    uint64_t map_cache_bytes;
+    uint64_t upkeep_interval_ms; /* between searches of the store for orphans */
+
+    /* Of the pool, unless a volume sets its own. */
+    uint64_t checkpoint_interval_ms;
+    uint64_t cold_timeout_ms;
+    uint64_t compression_level; /* zstd's; 0 stores raw frames */
+    char storage_class[32];
+
+    /* Of the pool, and apart from that of each volume. */
+    uint64_t migrate_bytes_per_s;
+
+    /* Of a volume. */
+    uint64_t hot_quota_bytes;
+    uint64_t placement;  /* enum tb_placement */
+    uint64_t durability; /* enum tb_durability */
+};
+
+enum tb_settings_scope {
+    TB_SCOPE_INIT, /* a new pool, which also takes what is fixed afterwards */
+    TB_SCOPE_POOL,
+    TB_SCOPE_VOLUME,
+};
+
+/* The pool's settings, or with `volume_text` a volume's. It also checks how they fit together. */
+int tb_settings_load(struct tb_settings *settings, const char *pool_text, const char *volume_text,
+                     struct tb_error *error);
+
+/* Applies one "KEY=VALUE" to `text`, which has room for TB_SETTINGS_TEXT_BYTES. */
+int tb_settings_edit(char *text, enum tb_settings_scope scope, const char *assignment,
+                     struct tb_error *error);
+
+#endif

@@ -1,0 +1,101 @@
+/* An object store: S3 or a directory.
+ *
+ * A store makes one attempt at each request and names the outcome. Retries, backoff and priorities
+ * belong to the engine, where the simulator covers them. */
+#ifndef TB_STORE_STORE_H
+#define TB_STORE_STORE_H
+
+#include "env/env.h"
+
+#define TB_STORE_KEY_BYTES   160  /* with the terminator, without the URL's prefix */
+#define TB_STORE_DELETE_KEYS 1000 /* in one request */
+
+enum tb_store_addressing {
+    TB_ADDRESSING_AUTO,
+    TB_ADDRESSING_PATH,
+    TB_ADDRESSING_VIRTUAL,
+};
+
+/* An empty string leaves the choice to the AWS variables and files. */
+struct tb_store_options {
+    char url[1024]; /* s3://bucket[/prefix] or file:///dir */
+    char endpoint[256];
+    char region[64];
+    char profile[128];
+    char ca_file[1024];
+    uint64_t addressing;        /* enum tb_store_addressing */
+    uint64_t instance_metadata; /* whether credentials may come from there */
+    uint64_t stall_ms;          /* an attempt that moves no byte for this long fails */
+};
+
+enum tb_store_op {
+    TB_STORE_GET,
+    TB_STORE_PUT,
+    TB_STORE_DELETE,
+    TB_STORE_LIST,
+    TB_STORE_COPY,    /* rewrites `key` in place, in `storage_class` */
+    TB_STORE_RESTORE, /* asks for an archived object back; asking twice is no error */
+};
+
+enum tb_store_result {
+    TB_STORE_OK,
+    TB_STORE_UNAVAILABLE, /* no answer, a broken transfer, throttling, a server error, no space */
+    TB_STORE_REFUSED,     /* access denied, no such bucket, bad credentials or settings */
+    TB_STORE_MISSING,     /* no such key */
+    TB_STORE_EXISTS,      /* `if_absent` found an object */
+    TB_STORE_ARCHIVED,
+    TB_STORE_CANCELLED,
+};
+
+struct tb_store_object {
+    char key[TB_STORE_KEY_BYTES];
+    uint64_t size_bytes;
+};
+
+struct tb_store_request {
+    struct tb_event done; /* posted when the attempt is over; `next` is the store's until then */
+    enum tb_store_op op;
+    const char *key;      /* for LIST a prefix that is empty or ends in '/' */
+    uint64_t deadline_us; /* on CLOCK_MONOTONIC, or TB_NEVER; past it the result is UNAVAILABLE */
+
+    /* GET reads up to `length_bytes` from `offset_bytes`; PUT writes `length_bytes`. */
+    void *data;
+    uint64_t offset_bytes;
+    uint64_t length_bytes;
+    uint64_t got_bytes; /* short only where the object ends first */
+    bool if_absent;
+    const char *storage_class; /* NULL or empty for the default */
+
+    /* DELETE removes `object_count` objects. An absent one counts as removed, and one that stays
+     * fails the request.
+     *
+     * LIST fills up to `object_capacity` objects, in ascending order of their whole keys, and may
+     * find none although more follow. With `folders` it gives the prefix's subfolders instead, each
+     * ending in '/'. Keys that are too long for the struct are left out. */
+    struct tb_store_object *objects;
+    uint32_t object_count;
+    uint32_t object_capacity;
+    bool folders;
+    char token[2048]; /* LIST: empty at first, and again after the last page; kept on failure */
+
+    enum tb_store_result result;
+    char cause[256]; /* unless OK: one line for a person, free of secrets */
+};
+
+struct tb_store {
+    /* From one thread at a time. It never blocks. */
+    void (*submit)(struct tb_store *store, struct tb_store_request *request);
+    /* Applies to later requests. The URL stays. A failure changes nothing. */
+    int (*configure)(struct tb_store *store, const struct tb_store_options *options,
+                     struct tb_error *error);
+    /* Ends all pending and later requests promptly, as CANCELLED unless they are done. */
+    void (*cancel)(struct tb_store *store);
+    /* No request may be pending. */
+    void (*close)(struct tb_store *store);
+};
+
+/* Opens the store that the URL names, without sending anything. */
+int tb_store_open(const struct tb_store_options *options, struct tb_store **store,
+                  struct tb_error *error);
+
+#endif
