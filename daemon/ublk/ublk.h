@@ -1,0 +1,45 @@
+/* The ublk front end: volumes as /dev/ublkbN.
+ *
+ * An attachment is recorded in the pool's directory and stands until it is detached. Its device
+ * outlives the daemon: I/O pauses, and goes on when the next daemon starts. After a reboot the
+ * device is made anew. Between start and stop, any number of threads may call in at once. */
+#ifndef TB_UBLK_UBLK_H
+#define TB_UBLK_UBLK_H
+
+#include <tierblk/tierblk.h>
+
+struct tb_ublk;
+
+struct tb_ublk_attachment {
+    char volume[2 * TB_NAME_MAX + 2]; /* VOL or VOL@SNAP */
+    char device[32];                  /* "/dev/ublkbN", or "" while there is none */
+    const char *state;                /* "attached", "starting" or "failed" */
+    struct tb_error error;            /* why it failed */
+};
+
+/* Brings back the recorded attachments in the background, so it waits for no I/O. One that fails is
+ * logged and listed, and a kernel without ublk is no error. The threads it makes inherit the
+ * caller's signal mask. `pool_path` is the pool's directory. */
+int tb_ublk_start(struct tb_pool *pool, const char *pool_path, struct tb_ublk **ublk,
+                  struct tb_error *error);
+
+/* Makes calls that wait for a device give up, and refuses new ones. Call it before joining the
+ * threads that may be in them. */
+void tb_ublk_interrupt(struct tb_ublk *ublk);
+
+/* Pauses the devices for the next daemon, closes their volumes and frees `ublk`. */
+void tb_ublk_stop(struct tb_ublk *ublk);
+
+/* Returns once the device works. A volume that is attached already keeps its device. */
+int tb_ublk_attach(struct tb_ublk *ublk, const char *volume, struct tb_ublk_attachment *attachment,
+                   struct tb_error *error);
+
+/* Flushes the volume and removes its device. -EBUSY if the device is mounted or otherwise held. */
+int tb_ublk_detach(struct tb_ublk *ublk, const char *volume, struct tb_error *error);
+
+/* Calls `visit` with each attachment. It must not call the functions above. */
+void tb_ublk_list(struct tb_ublk *ublk,
+                  void (*visit)(void *context, const struct tb_ublk_attachment *attachment),
+                  void *context);
+
+#endif
