@@ -1,0 +1,36 @@
+/* The NBD server: a pool's volumes as exports, on a Unix socket and, if asked, on TCP. */
+#ifndef TB_DAEMON_NBD_SERVER_H
+#define TB_DAEMON_NBD_SERVER_H
+
+#include <tierblk/tierblk.h>
+
+struct tb_nbd_server;
+
+/* NULL, 0 and false choose the default. Each comment starts with the option of `serve`. */
+struct tb_nbd_options {
+    const char *socket_path; /* replaced if it exists, so hold the pool's lock first */
+    const char *listen;      /* --listen HOST:PORT or [IPV6]:PORT; port 0 takes a free one */
+
+    /* With either of these, TCP clients must use TLS and Unix clients may. */
+    const char *tls_certificates; /* --tls-certificates DIR, laid out as for qemu and nbdkit */
+    const char *tls_psk;          /* --tls-psk FILE of USER:HEXKEY lines */
+    bool tls_verify_peer;         /* --tls-verify-peer: clients need a certificate from the CA */
+    bool insecure;                /* --insecure: listen beyond loopback without TLS */
+
+    uint32_t max_connections;      /* --max-connections N, on each of Unix and TCP; 128 */
+    uint64_t handshake_timeout_ms; /* --handshake-timeout DURATION; 10 s */
+    uint32_t threads;              /* --nbd-threads N; one for each processor, up to 8 */
+};
+
+/* Clients can connect once this returns. The server's threads block all signals. */
+int tb_nbd_start(struct tb_pool *pool, const struct tb_nbd_options *options,
+                 struct tb_nbd_server **server, struct tb_error *error);
+
+/* The TCP address as bound, "HOST:PORT", or NULL without one. */
+const char *tb_nbd_address(const struct tb_nbd_server *server);
+
+/* Cancels what waits for the store, ends every connection, closes the volumes and removes the
+ * socket. It takes seconds at most, whatever the clients do. NULL is allowed. */
+void tb_nbd_stop(struct tb_nbd_server *server);
+
+#endif
