@@ -25,13 +25,39 @@ static inline uint64_t tb_key_extent(uint64_t key)
     return key & (((uint64_t)1 << TB_KEY_EXTENT_BITS) - 1);
 }
 
+/* All but the first are baselines, which neither read ahead nor let heat decide anything. */
+enum tb_policy_kind {
+    TB_POLICY_HEAT,
+    TB_POLICY_LRU,
+    TB_POLICY_FIFO,
+    TB_POLICY_AGE, /* as FIFO, and an extent leaves at `min_hot_age_ms` however busy it is */
+};
+
+/* When a read gives a cold extent a slot. */
+enum tb_promotion {
+    TB_PROMOTION_EAGER,
+    TB_PROMOTION_HEAT, /* once it reaches `protect_heat` */
+    TB_PROMOTION_OFF,
+};
+
 /* Every field is a live setting. Durations may be TB_NEVER. */
 struct tb_policy_config {
+    uint64_t kind;      /* enum tb_policy_kind */
+    uint64_t promotion; /* enum tb_promotion */
     uint64_t half_life_ms;
     uint64_t min_hot_age_ms;
     uint64_t cooldown_ms;
+    uint64_t max_idle_ms; /* 0 is TB_NEVER too */
     uint64_t low_watermark_percent;
+    uint64_t high_watermark_percent;
+    uint64_t first_write_heat;
+    uint64_t demote_heat;
+    uint64_t protect_heat;
+    uint64_t read_ahead_bytes; /* the most for one stream */
 };
+
+/* `protect_heat` is at least this many times `demote_heat`. */
+#define TB_POLICY_HYSTERESIS 4
 
 /* Why an extent got its slot. */
 enum tb_arrival {
@@ -99,6 +125,10 @@ struct tb_policy_heat tb_policy_heat(const struct tb_policy *policy, uint32_t sl
 
 /* The heat that the policy remembers of an extent without a slot. */
 double tb_policy_cold_heat(const struct tb_policy *policy, uint64_t key, uint64_t now_ms);
+
+/* Of the recent moves in either direction, the share whose extent had also moved in the 48 hours
+ * before. Where moves are many it is an estimate from a sample. */
+double tb_policy_moved_again(const struct tb_policy *policy);
 
 /* A slot's heat as one word for storage, and its return after a restart, in place of
  * tb_policy_insert. The word is only a hint: it may be zero, stale or garbage. */

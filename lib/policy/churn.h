@@ -1,0 +1,47 @@
+/* Churn: how often a move is soon undone, and a breaker that pauses cooling when that is common. */
+#ifndef TB_POLICY_CHURN_H
+#define TB_POLICY_CHURN_H
+
+#include "base/base.h"
+
+#define TB_CHURN_BUCKETS 128U
+#define TB_CHURN_WAYS    16U
+
+struct tb_churn_entry {
+    uint32_t hash;
+    uint32_t minute; /* of the last move, counted from 1; 0 is an empty entry */
+};
+
+/* Zero it before use. */
+struct tb_churn {
+    struct tb_churn_entry sample[TB_CHURN_BUCKETS][TB_CHURN_WAYS];
+    uint32_t rarity; /* one extent in 2^rarity is followed */
+    uint64_t period_start_ms;
+    double moves;
+    double repeats;
+};
+
+/* Zero it before use. */
+struct tb_breaker {
+    uint64_t departures;
+    uint64_t returns;
+    uint64_t period_start_ms;
+    uint64_t tripped_ms;
+    bool tripped;
+};
+
+void tb_churn_move(struct tb_churn *churn, uint64_t key, uint64_t now_ms);
+double tb_churn_share(const struct tb_churn *churn);
+
+/* An extent left because it had cooled, or such an extent has `returned`. */
+void tb_breaker_count(struct tb_breaker *breaker, bool returned, uint64_t cooldown_ms,
+                      uint64_t now_ms);
+
+/* How much longer cooling is paused. */
+static inline uint64_t tb_breaker_pause_ms(const struct tb_breaker *breaker, uint64_t cooldown_ms,
+                                           uint64_t now_ms)
+{
+    return breaker->tripped ? cooldown_ms - tb_min(cooldown_ms, now_ms - breaker->tripped_ms) : 0;
+}
+
+#endif

@@ -1,0 +1,27 @@
+/* Which extents left lately, and why. It remembers somewhat more departures than there are slots,
+ * by fingerprint, and mistakes one extent in a thousand for another. */
+#ifndef TB_POLICY_GHOSTS_H
+#define TB_POLICY_GHOSTS_H
+
+#include "base/base.h"
+
+enum tb_ghost {
+    TB_GHOST_NONE,
+    TB_GHOST_UNPROVEN, /* evicted before a second use */
+    TB_GHOST_PROVEN,
+    TB_GHOST_COOLED,
+};
+
+struct tb_ghosts {
+    struct tb_ghost_bucket *buckets;
+    uint32_t count;
+};
+
+void tb_ghosts_init(struct tb_ghosts *ghosts, uint32_t slots);
+void tb_ghosts_free(struct tb_ghosts *ghosts);
+void tb_ghosts_add(struct tb_ghosts *ghosts, uint64_t key, enum tb_ghost ghost);
+
+/* Looks an extent up, and forgets it. */
+enum tb_ghost tb_ghosts_take(struct tb_ghosts *ghosts, uint64_t key);
+
+#endif

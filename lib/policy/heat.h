@@ -1,0 +1,94 @@
+/* A slot's heat, its two times and its standing, packed into the one word that is also stored. */
+#ifndef TB_POLICY_HEAT_H
+#define TB_POLICY_HEAT_H
+
+#include <math.h>
+
+#include "base/base.h"
+
+/* Times are kept in ticks, modulo 2^32: about eight years. */
+#define TB_HEAT_TICK_MS 64U
+
+#define TB_HEAT_LEVEL_MAX   32767U
+#define TB_HEAT_OCTAVE      2048.0F /* levels from one heat to its double */
+#define TB_HEAT_ARRIVED_MAX 127U
+#define TB_HEAT_SCALE_MAX   25U
+
+struct tb_heat {
+    uint32_t touched; /* the tick of the last access, or of the arrival */
+    /* The logarithm of the heat at `touched`: 1 is a heat of one, and 0 is none. */
+    uint32_t level : 15;
+    /* Bits `scale` and up of the arrival's tick. The bits above follow from `touched`. */
+    uint32_t arrived : 7;
+    uint32_t scale : 5;
+    uint32_t queue : 2;    /* enum tb_queue_id */
+    uint32_t unused : 1;   /* no user has touched it yet */
+    uint32_t promoted : 1; /* it came from the store */
+    uint32_t spared : 1;   /* its heat has saved it once since the last access */
+};
+
+static inline uint32_t tb_heat_tick(uint64_t now_ms)
+{
+    return (uint32_t)(now_ms / TB_HEAT_TICK_MS);
+}
+
+static inline uint64_t tb_heat_idle_ms(struct tb_heat heat, uint64_t now_ms)
+{
+    return (uint64_t)(tb_heat_tick(now_ms) - heat.touched) * TB_HEAT_TICK_MS;
+}
+
+/* Ticks from the arrival to the last access, too many by less than 2^scale. */
+static inline uint32_t tb_heat_span(struct tb_heat heat)
+{
+    uint64_t period = (uint64_t)(TB_HEAT_ARRIVED_MAX + 1) << heat.scale;
+
+    return (heat.touched - ((uint32_t)heat.arrived << heat.scale)) & (uint32_t)(period - 1);
+}
+
+/* Time since the arrival, too little by at most 2%. */
+static inline uint64_t tb_heat_age_ms(struct tb_heat heat, uint64_t now_ms)
+{
+    uint64_t span = tb_heat_span(heat);
+    uint64_t doubt = tb_min(span, (1U << heat.scale) - 1);
+
+    return tb_heat_idle_ms(heat, now_ms) + (span - doubt) * TB_HEAT_TICK_MS;
+}
+
+/* Moves `touched` to now, and coarsens the arrival as far as it takes to keep it in reach. */
+static inline void tb_heat_stamp(struct tb_heat *heat, uint64_t now_ms)
+{
+    uint32_t arrived = heat->touched - tb_heat_span(*heat);
+    uint32_t scale = heat->scale;
+
+    heat->touched = tb_heat_tick(now_ms);
+    while (scale < TB_HEAT_SCALE_MAX && (heat->touched - arrived) >> scale >= TB_HEAT_ARRIVED_MAX)
+        scale++;
+    heat->scale = scale & 31U;
+    heat->arrived = arrived >> scale & TB_HEAT_ARRIVED_MAX;
+}
+
+/* The base-2 logarithm of the heat now. `decay` is in half-lives a millisecond. */
+static inline float tb_heat_log(struct tb_heat heat, float decay, uint64_t now_ms)
+{
+    if (heat.level == 0)
+        return -INFINITY;
+    return (float)(heat.level - 1) / TB_HEAT_OCTAVE - (float)tb_heat_idle_ms(heat, now_ms) * decay;
+}
+
+/* Sets the heat at `touched`. Less than one is none. */
+static inline void tb_heat_set(struct tb_heat *heat, float value)
+{
+    uint32_t level = value < 1 ? 0 : (uint32_t)(log2f(value) * TB_HEAT_OCTAVE + 1.5F);
+
+    heat->level = tb_min(level, TB_HEAT_LEVEL_MAX) & TB_HEAT_LEVEL_MAX;
+}
+
+/* What one access adds. */
+static inline float tb_heat_weight(uint32_t bytes)
+{
+    const float log10_of_2 = 0.30103F;
+
+    return bytes <= TB_BLOCK_BYTES ? 1 : 1 + log2f((float)bytes / TB_BLOCK_BYTES) * log10_of_2;
+}
+
+#endif

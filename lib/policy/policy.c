@@ -1,0 +1,368 @@
+/* Arrivals, accesses and victims.
+ *
+ * Heat says what should cool (cooling.c), but alone it would evict every newcomer first, and hold
+ * on to yesterday's working set for hours. So when room is needed, reuse decides:
+ *
+ *     arrival -> GUARDED -> SPARE -> evicted, leaving a ghost
+ *                   |         |                   |
+ *                   +---------+---- used again ---+--> PROVEN
+ *
+ * SPARE gives way first, so a scan displaces only itself. Then PROVEN does, least recently used
+ * first, though high heat buys one more round. None of that depends on the wall clock's pace. */
+#include "policy/state.h"
+
+#define BURST_MS             1000U
+#define BURSTS_PER_HALF_LIFE 16U
+#define BURST_REACH          256U /* other bursts that may start before one is over */
+#define SPARE_STEPS          1024U
+
+#define MIN_GUARD_ONE_IN 10U
+#define MAX_GUARD_ONE_IN 2U
+#define AHEAD_ONE_IN     16U
+#define NEAR_FULL_ONE_IN 200U
+
+static bool by_heat(const struct tb_policy *policy)
+{
+    return policy->config.kind == TB_POLICY_HEAT;
+}
+
+static double half_lives(const struct tb_policy *policy, uint64_t now_ms)
+{
+    return policy->configured_half_lives + (double)(now_ms - policy->configured_ms) * policy->decay;
+}
+
+static float heat_now(const struct tb_policy *policy, struct tb_heat heat, uint64_t now_ms)
+{
+    return exp2f(tb_heat_log(heat, policy->decay, now_ms));
+}
+
+static uint32_t min_guard_slots(const struct tb_policy *policy)
+{
+    return policy->slots / MIN_GUARD_ONE_IN + 1;
+}
+
+struct tb_policy *tb_policy_create(uint32_t slots, uint32_t extent_bytes,
+                                   const struct tb_policy_config *config, uint64_t now_ms)
+{
+    struct tb_policy *policy = tb_alloc(sizeof(*policy));
+
+    TB_ASSERT(slots > 0 && slots < TB_QUEUE_END && extent_bytes > 0);
+    policy->slots = slots;
+    policy->extent_bytes = extent_bytes;
+    policy->guard_slots = min_guard_slots(policy);
+    tb_queues_init(&policy->queues, slots);
+    tb_ghosts_init(&policy->ghosts, slots);
+    tb_sketch_init(&policy->sketch, slots);
+    tb_streams_init(&policy->streams, extent_bytes, slots / AHEAD_ONE_IN);
+    tb_policy_configure(policy, config, now_ms);
+    policy->ramp_from = policy->ramp_to;
+    return policy;
+}
+
+void tb_policy_destroy(struct tb_policy *policy)
+{
+    if (!policy)
+        return;
+    tb_sketch_free(&policy->sketch);
+    tb_ghosts_free(&policy->ghosts);
+    tb_queues_free(&policy->queues);
+    free(policy);
+}
+
+void tb_policy_configure(struct tb_policy *policy, const struct tb_policy_config *config,
+                         uint64_t now_ms)
+{
+    tb_cooling_retarget(policy, config, now_ms);
+    policy->configured_half_lives = half_lives(policy, now_ms);
+    policy->configured_ms = now_ms;
+    policy->config = *config;
+    if (config->max_idle_ms == 0)
+        policy->config.max_idle_ms = TB_NEVER;
+    policy->decay =
+        config->half_life_ms == TB_NEVER ? 0 : 1 / (float)tb_max(config->half_life_ms, 1);
+}
+
+/* Bursts. */
+
+struct access {
+    bool heats;  /* it is not one of a burst of small requests */
+    bool reuses; /* it is not the rest of one pass over the extent */
+};
+
+static struct tb_burst *burst_of(struct tb_policy *policy, uint64_t id)
+{
+    const uint64_t golden_ratio = 0x9e3779b97f4a7c15;
+
+    return &policy->bursts[(id * golden_ratio >> 32) * TB_POLICY_BURSTS >> 32];
+}
+
+/* `id` is a slot, or the complement of a key. */
+static struct access classify(struct tb_policy *policy, uint64_t id, uint32_t bytes,
+                              uint64_t now_ms)
+{
+    struct tb_burst *burst = burst_of(policy, id);
+    uint64_t burst_ms = tb_min(BURST_MS, policy->config.half_life_ms / BURSTS_PER_HALF_LIFE);
+    uint64_t reach = tb_min(BURST_REACH, policy->guard_slots / 2 + 1);
+    struct access access = {true, true};
+
+    if (burst->id != id || burst->bytes == 0 || policy->burst_clock - burst->started >= reach) {
+        *burst = (struct tb_burst){id, now_ms, ++policy->burst_clock, bytes};
+        return access;
+    }
+    access.heats = bytes >= policy->extent_bytes || now_ms - burst->counted_ms >= burst_ms;
+    access.reuses = (uint64_t)burst->bytes + bytes > policy->extent_bytes;
+    burst->bytes = access.reuses ? bytes : burst->bytes + bytes;
+    if (access.heats)
+        burst->counted_ms = now_ms;
+    return access;
+}
+
+/* Events. */
+
+static void guard(struct tb_policy *policy, uint32_t slot)
+{
+    const struct tb_slot_queue *guarded = &policy->queues.queue[TB_QUEUE_GUARDED];
+
+    tb_queues_push(&policy->queues, slot, TB_QUEUE_GUARDED);
+    /* Two for one, so that the queue shrinks to a lowered limit in bounded steps. */
+    for (int i = 0; i < 2 && by_heat(policy) && guarded->count > policy->guard_slots; i++)
+        tb_queues_push(&policy->queues, guarded->oldest, TB_QUEUE_SPARE);
+}
+
+/* An extent that comes back shows which kind was evicted too soon. */
+static void learn_from_return(struct tb_policy *policy, enum tb_ghost ghost, uint64_t now_ms)
+{
+    if (ghost == TB_GHOST_COOLED)
+        tb_breaker_count(&policy->breaker, true, policy->config.cooldown_ms, now_ms);
+    else if (ghost == TB_GHOST_UNPROVEN && policy->guard_slots < policy->slots / MAX_GUARD_ONE_IN)
+        policy->guard_slots++;
+    else if (ghost == TB_GHOST_PROVEN && policy->guard_slots > min_guard_slots(policy))
+        policy->guard_slots--;
+}
+
+static struct tb_heat newcomer(float value, uint64_t now_ms)
+{
+    uint32_t tick = tb_heat_tick(now_ms);
+    struct tb_heat heat = {.touched = tick, .arrived = tick & TB_HEAT_ARRIVED_MAX};
+
+    tb_heat_set(&heat, value);
+    return heat;
+}
+
+void tb_policy_insert(struct tb_policy *policy, uint32_t slot, uint64_t key,
+                      enum tb_arrival arrival, uint64_t now_ms)
+{
+    enum tb_ghost ghost = tb_ghosts_take(&policy->ghosts, key);
+    float value = (float)tb_policy_cold_heat(policy, key, now_ms);
+    struct tb_heat *heat = &policy->queues.nodes[slot].heat;
+
+    TB_ASSERT(slot < policy->slots);
+    if (arrival == TB_ARRIVAL_WRITE)
+        value = fmaxf(value, (float)policy->config.first_write_heat);
+    else if (arrival == TB_ARRIVAL_PROMOTE)
+        value = fmaxf(value, (float)policy->config.protect_heat);
+    tb_queues_remove(&policy->queues, slot);
+    *heat = newcomer(value, now_ms);
+    heat->unused = true;
+    heat->promoted = arrival != TB_ARRIVAL_WRITE;
+    heat->spared = arrival == TB_ARRIVAL_READ_AHEAD;
+    if (heat->promoted)
+        tb_churn_move(&policy->churn, key, now_ms);
+    learn_from_return(policy, ghost, now_ms);
+    if (by_heat(policy) && (ghost != TB_GHOST_NONE || arrival == TB_ARRIVAL_PROMOTE))
+        tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
+    else
+        guard(policy, slot);
+}
+
+static void requeue(struct tb_policy *policy, uint32_t slot, struct access access)
+{
+    struct tb_heat heat = policy->queues.nodes[slot].heat;
+
+    if (policy->config.kind == TB_POLICY_LRU)
+        guard(policy, slot);
+    else if (!by_heat(policy))
+        return;
+    else if (heat.unused && heat.queue != TB_QUEUE_PROVEN)
+        guard(policy, slot);
+    else if (access.reuses)
+        tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
+}
+
+void tb_policy_touch(struct tb_policy *policy, uint32_t slot, uint32_t bytes, uint64_t now_ms)
+{
+    struct tb_heat *heat = &policy->queues.nodes[slot].heat;
+
+    /* Accesses are reported in batches, so the slot may have been freed since. */
+    if (heat->queue == TB_QUEUE_NONE)
+        return;
+    if (heat->unused)
+        burst_of(policy, slot)->bytes = 0;
+
+    struct access access = classify(policy, slot, bytes, now_ms);
+    float value = heat_now(policy, *heat, now_ms);
+
+    if (access.heats && (heat->promoted || !heat->unused || value < 1))
+        value += tb_heat_weight(bytes);
+    tb_heat_stamp(heat, now_ms);
+    tb_heat_set(heat, fmaxf(value, 1));
+    requeue(policy, slot, access);
+    if (heat->unused && heat->spared)
+        tb_streams_outcome(&policy->streams, true);
+    heat->unused = false;
+    heat->spared = false;
+}
+
+static void remember(struct tb_policy *policy, uint32_t slot, uint64_t key, uint64_t now_ms)
+{
+    struct tb_heat heat = policy->queues.nodes[slot].heat;
+    enum tb_ghost ghost = heat.queue == TB_QUEUE_PROVEN ? TB_GHOST_PROVEN : TB_GHOST_UNPROVEN;
+
+    tb_churn_move(&policy->churn, key, now_ms);
+    tb_sketch_raise(&policy->sketch, key, heat_now(policy, heat, now_ms),
+                    half_lives(policy, now_ms));
+    if (heat.unused && heat.spared) {
+        tb_streams_outcome(&policy->streams, false);
+        return;
+    }
+    if (tb_policy_cooled(policy, slot, now_ms)) {
+        ghost = TB_GHOST_COOLED;
+        tb_breaker_count(&policy->breaker, false, policy->config.cooldown_ms, now_ms);
+    }
+    tb_ghosts_add(&policy->ghosts, key, ghost);
+}
+
+void tb_policy_remove(struct tb_policy *policy, uint32_t slot, uint64_t key, bool evicted,
+                      uint64_t now_ms)
+{
+    if (evicted && policy->queues.nodes[slot].heat.queue != TB_QUEUE_NONE)
+        remember(policy, slot, key, now_ms);
+    tb_queues_remove(&policy->queues, slot);
+}
+
+struct tb_policy_run tb_policy_read(struct tb_policy *policy, uint64_t key, uint32_t count,
+                                    uint64_t now_ms)
+{
+    (void)now_ms;
+    if (count == 0 || !by_heat(policy) || policy->config.promotion != TB_PROMOTION_EAGER)
+        return (struct tb_policy_run){0};
+    return tb_streams_read(&policy->streams, key, count, policy->config.read_ahead_bytes);
+}
+
+void tb_policy_fetched(struct tb_policy *policy, uint64_t latency_us)
+{
+    tb_streams_fetched(&policy->streams, latency_us);
+}
+
+/* Decisions. */
+
+bool tb_policy_admit(struct tb_policy *policy, uint64_t key, enum tb_arrival arrival,
+                     uint64_t now_ms)
+{
+    const struct tb_policy_config *config = &policy->config;
+
+    if (arrival == TB_ARRIVAL_READ_AHEAD) {
+        return config->promotion == TB_PROMOTION_EAGER &&
+               policy->slots - policy->queues.used > policy->slots / NEAR_FULL_ONE_IN;
+    }
+    if (arrival != TB_ARRIVAL_READ || config->promotion == TB_PROMOTION_EAGER)
+        return true;
+
+    float heat = (float)tb_policy_cold_heat(policy, key, now_ms);
+
+    if (!classify(policy, ~key, 1, now_ms).heats)
+        return false;
+    if (config->promotion == TB_PROMOTION_HEAT && heat + 1.5F >= (float)config->protect_heat)
+        return true;
+    tb_sketch_raise(&policy->sketch, key, heat + 1, half_lives(policy, now_ms));
+    return false;
+}
+
+/* Gives the next victims among the proven another round if their heat protects them. */
+static void spare_hot(struct tb_policy *policy, uint32_t wanted, uint64_t now_ms)
+{
+    float protect_log = log2f((float)policy->config.protect_heat);
+    uint32_t slot = policy->queues.queue[TB_QUEUE_PROVEN].oldest;
+
+    for (uint32_t steps = 0; slot != TB_QUEUE_END && wanted > 0 && steps < SPARE_STEPS; steps++) {
+        struct tb_queue_node *node = &policy->queues.nodes[slot];
+        uint32_t newer = node->newer;
+
+        if (node->heat.spared || node->heat.unused ||
+            tb_heat_log(node->heat, policy->decay, now_ms) < protect_log) {
+            wanted--;
+        } else {
+            node->heat.spared = true;
+            tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
+        }
+        slot = newer;
+    }
+}
+
+uint32_t tb_policy_victims(struct tb_policy *policy, tb_policy_filter_fn *filter, void *context,
+                           uint32_t *slots, uint32_t capacity, uint64_t now_ms)
+{
+    struct tb_queue_search search = {.filter = filter, .context = context, .capacity = capacity};
+
+    search.slots = slots;
+    for (enum tb_queue_id id = TB_QUEUE_SPARE; id < TB_QUEUE_IDS; id++) {
+        if (id == TB_QUEUE_PROVEN && by_heat(policy))
+            spare_hot(policy, capacity - search.found, now_ms);
+        if (!tb_queues_search(&policy->queues, id, &search))
+            break;
+    }
+    return search.found;
+}
+
+/* Reports and restarts. */
+
+double tb_policy_cold_heat(const struct tb_policy *policy, uint64_t key, uint64_t now_ms)
+{
+    return tb_sketch_get(&policy->sketch, key, half_lives(policy, now_ms));
+}
+
+double tb_policy_moved_again(const struct tb_policy *policy)
+{
+    return tb_churn_share(&policy->churn);
+}
+
+uint64_t tb_policy_save(const struct tb_policy *policy, uint32_t slot)
+{
+    struct tb_heat heat = policy->queues.nodes[slot].heat;
+
+    return heat.touched | (uint64_t)heat.level << 32 | (uint64_t)heat.arrived << 47 |
+           (uint64_t)heat.scale << 54 | (uint64_t)heat.queue << 59 | (uint64_t)heat.promoted << 61;
+}
+
+void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, uint64_t saved,
+                       uint64_t now_ms)
+{
+    enum tb_queue_id id = saved >> 59 & 3;
+    struct tb_heat heat = {
+        .touched = (uint32_t)saved,
+        .level = saved >> 32 & TB_HEAT_LEVEL_MAX,
+        .arrived = saved >> 47 & TB_HEAT_ARRIVED_MAX,
+        .scale = saved >> 54 & 31,
+        .promoted = saved >> 61 & 1,
+    };
+
+    (void)key;
+    TB_ASSERT(slot < policy->slots);
+    if (id == TB_QUEUE_NONE || heat.scale > TB_HEAT_SCALE_MAX) {
+        heat = newcomer((float)policy->config.protect_heat, now_ms);
+    } else if (tb_heat_tick(now_ms) - heat.touched > INT32_MAX) {
+        /* The clock has gone back. */
+        uint32_t level = heat.level;
+
+        heat = newcomer(0, now_ms);
+        heat.level = level & TB_HEAT_LEVEL_MAX;
+    }
+    tb_queues_remove(&policy->queues, slot);
+    policy->queues.nodes[slot].heat = heat;
+    /* Slots come back in no useful order, so all that can be told is the stale from the rest. */
+    id = id == TB_QUEUE_PROVEN ? id : TB_QUEUE_SPARE;
+    if (tb_heat_idle_ms(heat, now_ms) > policy->config.half_life_ms)
+        tb_queues_push_oldest(&policy->queues, slot, id);
+    else
+        tb_queues_push(&policy->queues, slot, id);
+}

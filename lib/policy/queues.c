@@ -1,0 +1,119 @@
+/* Doubly linked queues of slots.
+ *
+ * Slots that the caller refuses (pinned, busy, on their way out) gather at a queue's old end, and
+ * may be nearly all of it. So a search looks at the old end briefly, then goes on from a bookmark.
+ * The bookmark is dropped once the slots taken have paid for walking up to it again, which gives
+ * the refused ones another turn at a constant cost for each victim. */
+#include "policy/queues.h"
+
+#define GLANCE_STEPS 256U  /* refusals at the old end before the bookmark is used */
+#define SEARCH_STEPS 4096U /* refusals from there on */
+#define TAKE_CREDIT  32
+
+void tb_queues_init(struct tb_queues *queues, uint32_t slots)
+{
+    *queues = (struct tb_queues){.nodes = tb_alloc((size_t)slots * sizeof(*queues->nodes))};
+    for (size_t id = 0; id < TB_QUEUE_IDS; id++) {
+        queues->queue[id] = (struct tb_slot_queue){
+            .oldest = TB_QUEUE_END, .newest = TB_QUEUE_END, .bookmark = TB_QUEUE_END};
+    }
+}
+
+void tb_queues_free(struct tb_queues *queues)
+{
+    free(queues->nodes);
+}
+
+/* Makes two slots neighbours. Either may be the queue's end. */
+static void join(struct tb_queues *queues, struct tb_slot_queue *queue, uint32_t older,
+                 uint32_t newer)
+{
+    *(older == TB_QUEUE_END ? &queue->oldest : &queues->nodes[older].newer) = newer;
+    *(newer == TB_QUEUE_END ? &queue->newest : &queues->nodes[newer].older) = older;
+}
+
+void tb_queues_remove(struct tb_queues *queues, uint32_t slot)
+{
+    struct tb_queue_node *node = &queues->nodes[slot];
+    struct tb_slot_queue *queue = &queues->queue[node->heat.queue];
+
+    if (node->heat.queue == TB_QUEUE_NONE)
+        return;
+    if (queue->bookmark == slot)
+        queue->bookmark = node->newer;
+    join(queues, queue, node->older, node->newer);
+    node->heat.queue = TB_QUEUE_NONE;
+    queue->count--;
+    queues->used--;
+}
+
+static struct tb_slot_queue *enter(struct tb_queues *queues, uint32_t slot, enum tb_queue_id id)
+{
+    tb_queues_remove(queues, slot);
+    queues->nodes[slot].heat.queue = id & 3U;
+    queues->queue[id].count++;
+    queues->used++;
+    return &queues->queue[id];
+}
+
+void tb_queues_push(struct tb_queues *queues, uint32_t slot, enum tb_queue_id id)
+{
+    struct tb_slot_queue *queue = enter(queues, slot, id);
+
+    join(queues, queue, queue->newest, slot);
+    join(queues, queue, slot, TB_QUEUE_END);
+}
+
+void tb_queues_push_oldest(struct tb_queues *queues, uint32_t slot, enum tb_queue_id id)
+{
+    struct tb_slot_queue *queue = enter(queues, slot, id);
+
+    join(queues, queue, slot, queue->oldest);
+    join(queues, queue, TB_QUEUE_END, slot);
+}
+
+/* Offers slots from `slot` on until `steps` are refused, and returns the first one not offered. */
+static uint32_t walk(const struct tb_queues *queues, struct tb_slot_queue *queue,
+                     struct tb_queue_search *search, uint32_t slot, uint32_t *steps)
+{
+    for (; slot != TB_QUEUE_END && *steps > 0 && search->found < search->capacity;
+         slot = queues->nodes[slot].newer) {
+        if (slot == queue->bookmark)
+            queue->bookmark = TB_QUEUE_END;
+        if (search->filter(search->context, slot)) {
+            search->slots[search->found++] = slot;
+            queue->barren = false;
+        } else {
+            --*steps;
+        }
+    }
+    return slot;
+}
+
+static uint32_t walk_from_bookmark(const struct tb_queues *queues, struct tb_slot_queue *queue,
+                                   struct tb_queue_search *search, uint32_t slot)
+{
+    uint32_t steps = SEARCH_STEPS;
+    uint32_t found = search->found;
+
+    if (queue->bookmark != TB_QUEUE_END && queue->debt > 0)
+        slot = queue->bookmark;
+    else
+        queue->debt = 0;
+    queue->bookmark = walk(queues, queue, search, slot, &steps);
+    queue->debt += (int64_t)(SEARCH_STEPS - steps) - (int64_t)(search->found - found) * TAKE_CREDIT;
+    return queue->bookmark;
+}
+
+bool tb_queues_search(struct tb_queues *queues, enum tb_queue_id id, struct tb_queue_search *search)
+{
+    struct tb_slot_queue *queue = &queues->queue[id];
+    uint32_t steps = GLANCE_STEPS;
+    uint32_t slot = walk(queues, queue, search, queue->oldest, &steps);
+
+    if (steps == 0 && slot != TB_QUEUE_END)
+        slot = walk_from_bookmark(queues, queue, search, slot);
+    if (slot == TB_QUEUE_END)
+        queue->barren = true;
+    return queue->barren && search->found < search->capacity;
+}

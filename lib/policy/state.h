@@ -1,0 +1,54 @@
+/* The state that policy.c and cooling.c share. */
+#ifndef TB_POLICY_STATE_H
+#define TB_POLICY_STATE_H
+
+#include "policy/churn.h"
+#include "policy/ghosts.h"
+#include "policy/queues.h"
+#include "policy/sketch.h"
+#include "policy/streams.h"
+
+#define TB_POLICY_BURSTS 1024U
+
+/* The latest accesses to one extent. */
+struct tb_burst {
+    uint64_t id;
+    uint64_t counted_ms; /* when it last added heat */
+    uint32_t started;    /* on the clock of bursts */
+    uint32_t bytes;
+};
+
+/* The thresholds that change gradually. */
+struct tb_thresholds {
+    float demote_heat_log;
+    float low_watermark_slots;
+};
+
+struct tb_policy {
+    struct tb_policy_config config;
+    uint32_t slots;
+    uint32_t extent_bytes;
+    float decay; /* half-lives a millisecond */
+    uint64_t configured_ms;
+    double configured_half_lives; /* that had passed by then */
+
+    struct tb_thresholds ramp_from;
+    struct tb_thresholds ramp_to;
+    uint64_t ramp_start_ms;
+
+    struct tb_queues queues;
+    uint32_t guard_slots; /* how many arrivals are guarded */
+    struct tb_ghosts ghosts;
+    struct tb_sketch sketch;
+    struct tb_breaker breaker;
+    uint32_t burst_clock;
+    struct tb_burst bursts[TB_POLICY_BURSTS];
+    struct tb_streams streams;
+    struct tb_churn churn;
+};
+
+/* Sets out towards the thresholds of `config`, before that becomes the policy's. */
+void tb_cooling_retarget(struct tb_policy *policy, const struct tb_policy_config *config,
+                         uint64_t now_ms);
+
+#endif

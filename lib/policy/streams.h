@@ -1,0 +1,51 @@
+/* Read-ahead: finds sequential streams among interleaved reads, and says how far to run ahead. */
+#ifndef TB_POLICY_STREAMS_H
+#define TB_POLICY_STREAMS_H
+
+#include "policy/policy.h"
+
+#define TB_STREAM_BUCKETS 128U
+#define TB_STREAM_WAYS    8U
+#define TB_STREAM_STAGES  8U
+
+struct tb_stream {
+    uint64_t next;   /* the key after the last one read */
+    uint32_t ahead;  /* extents from `next` that were handed out */
+    uint32_t length; /* extents read; 0 is an empty entry */
+    uint32_t steps;  /* reads that moved it on */
+    uint32_t seen;   /* the clock at its last read */
+    uint32_t round;  /* the last in which it was counted as wide */
+};
+
+/* Of the recent streams that took some number of steps, how many took another. */
+struct tb_stream_odds {
+    uint32_t reached;
+    uint32_t passed;
+};
+
+struct tb_streams {
+    struct tb_stream table[TB_STREAM_BUCKETS][TB_STREAM_WAYS];
+    struct tb_stream_odds odds[TB_STREAM_STAGES];
+    uint32_t extent_bytes;
+    uint32_t share; /* extents that all streams together may be ahead */
+    uint64_t latency_us;
+    uint32_t clock; /* counts reads */
+    /* Streams with a wide window divide the share. They are counted anew in each round. */
+    uint32_t round;
+    uint64_t round_extents;
+    uint32_t wide;
+    uint32_t wide_before;
+    /* What became of recent read-ahead. */
+    uint32_t used;
+    uint32_t wasted;
+};
+
+void tb_streams_init(struct tb_streams *streams, uint32_t extent_bytes, uint32_t share);
+struct tb_policy_run tb_streams_read(struct tb_streams *streams, uint64_t key, uint32_t count,
+                                     uint64_t limit_bytes);
+void tb_streams_fetched(struct tb_streams *streams, uint64_t latency_us);
+
+/* An extent that was read ahead has been `used`, or has left without that. */
+void tb_streams_outcome(struct tb_streams *streams, bool used);
+
+#endif
