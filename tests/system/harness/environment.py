@@ -1,0 +1,61 @@
+"""Where the tests run: the programs under test, a sealed environment, ports and waiting."""
+
+import os
+import re
+import socket
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[3]
+BIN = Path(os.environ.get("TIERBLK_BIN", ROOT / "build/bin")).resolve()
+
+SANITIZER_STATUS = 99
+SANITIZER_REPORT = re.compile(r"(ERROR|WARNING|FATAL): \w+Sanitizer|: runtime error: ")
+
+INHERITED = re.compile(r"PATH|TMPDIR|TERM|COLUMNS|LANG|(TIERBLK|PYTEST|PYTHON|CCACHE).*")
+
+
+def seal(run_dir):
+    """Leaves this process and its children no credentials, proxy or pool of the user's.
+
+    Returns a socket that is bound but never listens. While it stays open, a program that is given
+    no endpoint is refused there instead of going to AWS.
+    """
+    for name in list(os.environ):
+        if not INHERITED.fullmatch(name):
+            del os.environ[name]
+    nowhere = socket.socket()
+    nowhere.bind(("127.0.0.1", 0))
+    (run_dir / "home").mkdir(exist_ok=True)
+    sanitizer = f"exitcode={SANITIZER_STATUS}:halt_on_error=1:handle_abort=1"
+    os.environ.update(
+        PATH=f"{BIN}:{os.environ['PATH']}:/usr/sbin:/sbin",
+        HOME=str(run_dir / "home"),
+        TIERBLK_BIN=str(BIN),
+        TIERBLK_POOL=str(run_dir / "no-pool"),
+        AWS_ENDPOINT_URL=f"http://127.0.0.1:{nowhere.getsockname()[1]}",
+        AWS_EC2_METADATA_DISABLED="true",
+        ASAN_OPTIONS=sanitizer,
+        UBSAN_OPTIONS=sanitizer + ":print_stacktrace=1",
+        TSAN_OPTIONS=sanitizer + ":second_deadlock_stack=1",
+    )
+    return nowhere
+
+
+def free_port():
+    """A TCP port on loopback that nothing uses now."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def wait_until(condition, what="the condition", timeout=60, interval=0.05):
+    """Returns the first true value of `condition()`. The timeout only turns a hang into a failure,
+    so keep it far above what a loaded machine needs."""
+    __tracebackhide__ = True
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise AssertionError(f"waited {timeout} s for {what}")
+        time.sleep(interval)
+    return value

@@ -1,0 +1,66 @@
+"""The run's one Ceph, and a test's own prefix in its bucket."""
+
+import fcntl
+import shlex
+import subprocess
+import uuid
+
+import boto3
+
+from .environment import ROOT
+
+CEPH_S3 = ROOT / "tests/tools/ceph-s3"
+
+
+def start_ceph(run_dir):
+    """Returns Ceph's AWS_* variables. The first of the run's workers to ask starts it."""
+    exports = run_dir / "ceph.env"
+    with open(run_dir / "ceph.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not exports.exists():
+            exports.write_bytes(subprocess.check_output([CEPH_S3, "start", run_dir / "ceph"]))
+    words = shlex.split(exports.read_text())
+    return dict(word.split("=", 1) for word in words if word != "export")
+
+
+def stop_ceph(run_dir):
+    if (run_dir / "ceph").exists():
+        subprocess.run([CEPH_S3, "stop", run_dir / "ceph"], check=True)
+
+
+class Bucket:
+    """A prefix that no other test uses. Keys are relative to it, and no request here passes
+    through the fault proxy. Give it to Pool.init as `cold`."""
+
+    name = "test"
+
+    def __init__(self, env):
+        self.env = env
+        self.prefix = uuid.uuid4().hex[:12]
+        self.url = f"s3://{self.name}/{self.prefix}"
+        self.client = boto3.client(
+            "s3", endpoint_url=env["AWS_ENDPOINT_URL"], region_name=env["AWS_REGION"],
+            aws_access_key_id=env["AWS_ACCESS_KEY_ID"],
+            aws_secret_access_key=env["AWS_SECRET_ACCESS_KEY"])
+
+    def objects(self):
+        """Every object's size, by key."""
+        pages = self.client.get_paginator("list_objects_v2").paginate(
+            Bucket=self.name, Prefix=self.prefix + "/")
+        return {entry["Key"].removeprefix(self.prefix + "/"): entry["Size"]
+                for page in pages for entry in page.get("Contents", [])}
+
+    def get(self, key):
+        return self.client.get_object(Bucket=self.name, Key=f"{self.prefix}/{key}")["Body"].read()
+
+    def put(self, key, body):
+        self.client.put_object(Bucket=self.name, Key=f"{self.prefix}/{key}", Body=body)
+
+    def delete(self, key):
+        self.client.delete_object(Bucket=self.name, Key=f"{self.prefix}/{key}")
+
+    def empty(self):
+        """Ceph keeps its objects in memory, so each test gives that back."""
+        keys = [{"Key": f"{self.prefix}/{key}"} for key in self.objects()]
+        for at in range(0, len(keys), 1000):
+            self.client.delete_objects(Bucket=self.name, Delete={"Objects": keys[at:at + 1000]})
