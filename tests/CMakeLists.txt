@@ -8,3 +8,5 @@ foreach(source ${units})
   target_link_libraries(${name} tierblk_core PkgConfig::CMOCKA)
   add_test(NAME ${name} COMMAND ${name})
 endforeach()
+
+add_subdirectory(fuzz)
