@@ -17,6 +17,10 @@ struct tb_ublk_attachment {
     struct tb_error error;            /* why it failed */
 };
 
+/* Call it before the process has a second thread. It marks this thread and all later ones as
+ * serving I/O, so that reclaiming memory for them never waits for a write to their own device. */
+void tb_ublk_prepare_process(void);
+
 /* Brings back the recorded attachments in the background, so it waits for no I/O. One that fails is
  * logged and listed, and a kernel without ublk is no error. The threads it makes inherit the
  * caller's signal mask. `pool_path` is the pool's directory. */

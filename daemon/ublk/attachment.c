@@ -1,0 +1,362 @@
+/* An attachment. Its thread, the keeper, recovers or makes the device and then sleeps until the
+ * device is lost or it is told to end. While there is a keeper, the device and the record are its
+ * own, so a slow device delays neither the daemon's start nor another volume. */
+#include "ublk/attachment.h"
+
+#include "ublk/device.h"
+#include "ublk/node.h"
+#include "ublk/record.h"
+
+#include <pthread.h>
+#include <sys/random.h>
+#include <sys/wait.h>
+#include <time.h>
+#include <unistd.h>
+
+#define POLL_MS       10
+#define PARTITIONS_MS 10000 /* how long `attach` waits for a partition table that is cold */
+#define PROBE_MS      2000  /* how long `detach` waits for udev to close the device */
+
+enum state {
+    STATE_FAILED,
+    STATE_STARTING,
+    STATE_ATTACHED,
+};
+
+struct tb_attachment {
+    struct tb_ublk_site *site;
+    char *name;
+    struct tb_ublk_record record;
+    struct tb_ublk_device device;
+    pid_t set_up_pid;
+    pthread_t keeper;
+    bool has_keeper;
+
+    pthread_mutex_t lock; /* guards the rest */
+    pthread_cond_t changed;
+    enum state state;
+    uint32_t number; /* while it is attached */
+    struct tb_error error;
+    bool lost;
+    bool ending;
+};
+
+static void raise_flag(struct tb_attachment *attachment, bool *flag)
+{
+    pthread_mutex_lock(&attachment->lock);
+    *flag = true;
+    pthread_cond_broadcast(&attachment->changed);
+    pthread_mutex_unlock(&attachment->lock);
+}
+
+static void on_lost(void *context)
+{
+    struct tb_attachment *attachment = context;
+    raise_flag(attachment, &attachment->lost);
+}
+
+/* `error` is the reason for STATE_FAILED, and otherwise NULL. */
+static void set_state(struct tb_attachment *attachment, enum state state,
+                      const struct tb_error *error)
+{
+    if (error && error->code != -ECANCELED)
+        tb_log(LOG_ERR, "cannot attach %s: %s", attachment->name, error->message);
+    pthread_mutex_lock(&attachment->lock);
+    attachment->state = state;
+    attachment->number = attachment->record.number;
+    attachment->error = error ? *error : (struct tb_error){0};
+    pthread_cond_broadcast(&attachment->changed);
+    pthread_mutex_unlock(&attachment->lock);
+}
+
+static enum state get_state(struct tb_attachment *attachment)
+{
+    pthread_mutex_lock(&attachment->lock);
+    enum state state = attachment->state;
+    pthread_mutex_unlock(&attachment->lock);
+    return state;
+}
+
+/* One step of a wait. False once the wait has lasted `limit_ms` or the daemon is stopping. */
+static bool nap(const struct tb_attachment *attachment, unsigned *waited_ms, unsigned limit_ms)
+{
+    if (*waited_ms >= limit_ms || atomic_load(&attachment->site->interrupted))
+        return false;
+    usleep(POLL_MS * TB_MS_US);
+    *waited_ms += POLL_MS;
+    return true;
+}
+
+/* The keeper. */
+
+static bool setting_up(struct tb_attachment *attachment)
+{
+    if (attachment->set_up_pid != 0 && waitpid(attachment->set_up_pid, NULL, WNOHANG) != 0)
+        attachment->set_up_pid = 0;
+    return attachment->set_up_pid != 0;
+}
+
+static void announce(struct tb_attachment *attachment, const char *how)
+{
+    const struct ublksrv_ctrl_dev_info *info = &attachment->device.info;
+    tb_log(LOG_INFO, "volume %s %s /dev/ublkb%u", attachment->name, how, info->dev_id);
+    if (!setting_up(attachment))
+        attachment->set_up_pid = tb_ublk_node_set_up(info->dev_id, info->queue_depth);
+    if (attachment->record.number != info->dev_id) {
+        attachment->record.number = info->dev_id;
+        struct tb_error error;
+        if (tb_ublk_record_save(attachment->site->records_path, attachment->name,
+                                &attachment->record, &error) < 0)
+            tb_log(LOG_WARNING, "a reboot may renumber a device: %s", error.message);
+    }
+    unsigned waited_ms = 0;
+    while (setting_up(attachment) && nap(attachment, &waited_ms, PARTITIONS_MS))
+        continue;
+    set_state(attachment, STATE_ATTACHED, NULL);
+}
+
+/* Sleeps while the device works. True if it was lost, false if the keeper is to end. */
+static bool watch(struct tb_attachment *attachment)
+{
+    pthread_mutex_lock(&attachment->lock);
+    while (!attachment->lost && !attachment->ending) {
+        if (setting_up(attachment)) {
+            struct timespec soon = {.tv_sec = time(NULL) + 2};
+            pthread_cond_timedwait(&attachment->changed, &attachment->lock, &soon);
+        } else {
+            pthread_cond_wait(&attachment->changed, &attachment->lock);
+        }
+    }
+    bool lost = !attachment->ending;
+    pthread_mutex_unlock(&attachment->lock);
+    return lost;
+}
+
+static int recover(struct tb_attachment *attachment, struct tb_error *error)
+{
+    tb_ublk_device_pause(&attachment->device);
+    pthread_mutex_lock(&attachment->lock);
+    attachment->lost = false;
+    pthread_mutex_unlock(&attachment->lock);
+    int result = tb_ublk_device_recover(&attachment->device, error);
+    if (result == 0)
+        announce(attachment, "carries on as");
+    return result;
+}
+
+static void *keep(void *context)
+{
+    struct tb_attachment *attachment = context;
+    struct tb_error error;
+    int result = recover(attachment, &error);
+    if (result == -ENODEV) {
+        result = tb_ublk_device_create(&attachment->device, attachment->record.number, &error);
+        if (result == 0)
+            announce(attachment, "is attached as");
+    }
+    while (result == 0 && watch(attachment)) {
+        set_state(attachment, STATE_STARTING, NULL);
+        result = recover(attachment, &error);
+    }
+    if (result < 0)
+        set_state(attachment, STATE_FAILED, &error);
+    return NULL;
+}
+
+static void end_keeper(struct tb_attachment *attachment)
+{
+    if (!attachment->has_keeper)
+        return;
+    raise_flag(attachment, &attachment->ending);
+    pthread_join(attachment->keeper, NULL);
+    attachment->has_keeper = false;
+    attachment->ending = false;
+}
+
+/* Starting. */
+
+static int make_record(struct tb_attachment *attachment, const struct tb_volume_info *volume,
+                       struct tb_error *error)
+{
+    struct tb_ublk_record *record = &attachment->record;
+    memcpy(record->volume_id, volume->id, sizeof record->volume_id);
+    record->number = TB_UBLK_ANY_NUMBER;
+    if (getrandom(&record->token, sizeof record->token, 0) < 0)
+        return tb_fail(error, -errno, "cannot get random bytes: %s", strerror(errno));
+    return tb_ublk_record_save(attachment->site->records_path, attachment->name, record, error);
+}
+
+/* The record comes before the device, so that a daemon killed in between leaves no stray one. */
+static int prepare(struct tb_attachment *attachment, bool fresh, struct tb_error *error)
+{
+    struct tb_ublk_device *device = &attachment->device;
+    int result = 0;
+    if (!fresh)
+        result = tb_ublk_record_load(attachment->site->records_path, attachment->name,
+                                     &attachment->record, error);
+    if (result == 0 && !device->volume)
+        result = tb_volume_open(device->pool, attachment->name, &device->volume, error);
+    if (result == 0)
+        result = tb_ublk_driver_probe(error);
+    if (result < 0)
+        return result;
+    struct tb_volume_info volume;
+    tb_volume_describe(device->volume, &volume);
+    if (fresh)
+        return make_record(attachment, &volume, error);
+    if (memcmp(volume.id, attachment->record.volume_id, sizeof volume.id) != 0)
+        return tb_fail(error, -ESTALE,
+                       "another volume had this name when it was attached; "
+                       "detach it, then attach it again");
+    return 0;
+}
+
+void tb_attachment_start(struct tb_attachment *attachment, bool fresh)
+{
+    if (get_state(attachment) != STATE_FAILED)
+        return;
+    end_keeper(attachment);
+    set_state(attachment, STATE_STARTING, NULL);
+    struct tb_error error;
+    int result = prepare(attachment, fresh, &error);
+    attachment->device.token = attachment->record.token;
+    if (result == 0) {
+        result = -pthread_create(&attachment->keeper, NULL, keep, attachment);
+        tb_error_set(&error, result, "cannot start a thread: %s", strerror(-result));
+    }
+    attachment->has_keeper = result == 0;
+    if (result < 0)
+        set_state(attachment, STATE_FAILED, &error);
+}
+
+int tb_attachment_await(struct tb_attachment *attachment, struct tb_error *error)
+{
+    pthread_mutex_lock(&attachment->lock);
+    while (attachment->state == STATE_STARTING)
+        pthread_cond_wait(&attachment->changed, &attachment->lock);
+    *error = attachment->error;
+    pthread_mutex_unlock(&attachment->lock);
+    return error->code;
+}
+
+/* Removing. */
+
+struct flush {
+    struct tb_request request;
+    bool done;
+    int result;
+};
+
+static void on_flushed(struct tb_request *request, int result)
+{
+    struct flush *flush = TB_CONTAINER(request, struct flush, request);
+    flush->done = true;
+    flush->result = result;
+}
+
+static int flush_volume(struct tb_attachment *attachment)
+{
+    struct tb_queue *queue = NULL;
+    int result = tb_queue_open(attachment->site->pool, &queue, NULL);
+    if (result < 0)
+        return result;
+    struct flush flush = {
+        .request = {.volume = attachment->device.volume, .op = TB_OP_FLUSH, .done = on_flushed}};
+    tb_queue_submit(queue, &flush.request);
+    unsigned waited_ms = 0;
+    do
+        tb_queue_run(queue, false);
+    while (!flush.done && nap(attachment, &waited_ms, UINT32_MAX - POLL_MS));
+    if (!flush.done)
+        tb_queue_cancel(queue, &flush.request);
+    while (!flush.done)
+        tb_queue_run(queue, true);
+    tb_queue_close(queue);
+    return flush.result;
+}
+
+/* Returns a descriptor that keeps the device unused. */
+static int claim(struct tb_attachment *attachment, struct tb_error *error)
+{
+    pthread_mutex_lock(&attachment->lock);
+    uint32_t number = attachment->number;
+    pthread_mutex_unlock(&attachment->lock);
+    unsigned waited_ms = 0;
+    int fd = tb_ublk_node_claim(number, error);
+    /* The search is slow, so a try counts for more than its nap. */
+    for (; fd == -EBUSY && nap(attachment, &waited_ms, PROBE_MS); waited_ms += 10 * POLL_MS)
+        fd = tb_ublk_node_claim(number, error);
+    return fd;
+}
+
+/* A failed attachment goes whoever uses its device: nothing else can free them from their wait. */
+int tb_attachment_remove(struct tb_attachment *attachment, struct tb_error *error)
+{
+    struct tb_error failure;
+    int fd = -1;
+    if (tb_attachment_await(attachment, &failure) == -ECANCELED)
+        return tb_fail(error, -ECANCELED, "the daemon is stopping");
+    if (failure.code == 0) {
+        fd = claim(attachment, error);
+        if (fd < 0)
+            return fd;
+        int flushed = flush_volume(attachment);
+        if (flushed < 0)
+            tb_log(LOG_WARNING, "cannot flush %s: %s", attachment->name, strerror(-flushed));
+    }
+    end_keeper(attachment);
+    int result = 0;
+    /* A record that could not be read names no device. */
+    if (attachment->device.token != 0 && tb_ublk_driver_probe(NULL) == 0)
+        result = tb_ublk_device_remove(&attachment->device, &failure);
+    if (fd >= 0)
+        close(fd);
+    if (result == 0)
+        result = tb_ublk_record_delete(attachment->site->records_path, attachment->name, &failure);
+    if (result < 0) {
+        set_state(attachment, STATE_FAILED, &failure);
+        *error = failure;
+    }
+    return result;
+}
+
+struct tb_attachment *tb_attachment_create(struct tb_ublk_site *site, const char *name)
+{
+    struct tb_attachment *attachment = tb_alloc(sizeof *attachment);
+    attachment->site = site;
+    attachment->name = tb_strdup(name);
+    attachment->device = (struct tb_ublk_device){.pool = site->pool,
+                                                 .name = attachment->name,
+                                                 .interrupted = &site->interrupted,
+                                                 .lost = on_lost,
+                                                 .context = attachment};
+    pthread_mutex_init(&attachment->lock, NULL);
+    pthread_cond_init(&attachment->changed, NULL);
+    return attachment;
+}
+
+void tb_attachment_destroy(struct tb_attachment *attachment)
+{
+    end_keeper(attachment);
+    tb_ublk_device_pause(&attachment->device);
+    if (attachment->device.volume)
+        tb_volume_close(attachment->device.volume);
+    (void)setting_up(attachment);
+    pthread_cond_destroy(&attachment->changed);
+    pthread_mutex_destroy(&attachment->lock);
+    free(attachment->name);
+    free(attachment);
+}
+
+void tb_attachment_describe(struct tb_attachment *attachment, struct tb_ublk_attachment *report)
+{
+    static const char *const state_names[] = {
+        [STATE_FAILED] = "failed", [STATE_STARTING] = "starting", [STATE_ATTACHED] = "attached"};
+    pthread_mutex_lock(&attachment->lock);
+    *report = (struct tb_ublk_attachment){.state = state_names[attachment->state],
+                                          .error = attachment->error};
+    tb_format(report->volume, sizeof report->volume, "%s", attachment->name);
+    if (attachment->state == STATE_ATTACHED)
+        tb_format(report->device, sizeof report->device, "/dev/ublkb%u", attachment->number);
+    pthread_mutex_unlock(&attachment->lock);
+}

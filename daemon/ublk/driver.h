@@ -1,0 +1,39 @@
+/* The kernel's ublk driver: its commands as functions. They block, and suit any thread. */
+#ifndef TB_UBLK_DRIVER_H
+#define TB_UBLK_DRIVER_H
+
+#include "base/base.h"
+
+#include <liburing.h>
+#include <linux/ublk_cmd.h>
+
+#define TB_UBLK_ANY_NUMBER UINT32_MAX
+
+/* Says why this process cannot use ublk, if it cannot. */
+int tb_ublk_driver_probe(struct tb_error *error);
+
+/* The kernel edits `info` to what it granted. */
+int tb_ublk_driver_add(struct ublksrv_ctrl_dev_info *info);
+int tb_ublk_driver_describe(uint32_t number, struct ublksrv_ctrl_dev_info *info);
+
+/* The device that was added with `token` in ublksrv_flags, or -ENODEV. */
+int tb_ublk_driver_find(uint64_t token, struct ublksrv_ctrl_dev_info *info);
+
+int tb_ublk_driver_set_params(uint32_t number, struct ublk_params *params);
+int tb_ublk_driver_start(uint32_t number);
+int tb_ublk_driver_delete(uint32_t number);
+
+/* The steps that take over a quiesced device; its queues start before the last. The first two give
+ * -EBUSY while the kernel is still closing the rings that were used before them. */
+int tb_ublk_driver_prepare_recovery(const struct ublksrv_ctrl_dev_info *info);
+int tb_ublk_driver_begin_recovery(const struct ublksrv_ctrl_dev_info *info);
+int tb_ublk_driver_end_recovery(uint32_t number);
+
+/* Opens /dev/ublkcN, which only one process can hold. Returns the descriptor. */
+int tb_ublk_driver_open(uint32_t number);
+
+/* Prepares a fetch. With `commit`, it also completes the tag's last request. */
+void tb_ublk_driver_prepare(struct io_uring_sqe *sqe, int fd, bool commit,
+                            const struct ublksrv_io_cmd *command);
+
+#endif
