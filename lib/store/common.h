@@ -1,0 +1,69 @@
+/* What the two stores share: outcomes, keys, lists of pending work and the threads that do it. */
+#ifndef TB_STORE_COMMON_H
+#define TB_STORE_COMMON_H
+
+#include "store/store.h"
+
+#include <pthread.h>
+
+int tb_dir_open(const char *root, struct tb_store **store, struct tb_error *error);
+int tb_s3_open(const struct tb_store_options *options, struct tb_store **store,
+               struct tb_error *error);
+
+uint64_t tb_store_now_us(void);
+
+/* Sets the result and its cause, and yields false. */
+bool tb_store_fail(struct tb_store_request *request, enum tb_store_result result,
+                   const char *format, ...) TB_PRINTF(3, 4);
+
+/* Clears the outcome of an earlier attempt, and fails the request if it has a malformed key. */
+bool tb_store_begin(struct tb_store_request *request);
+
+/* Fails the request if the store is cancelled or the deadline has passed. */
+bool tb_store_may_go_on(struct tb_store_request *request, bool cancelled);
+
+/* Whether `path` is names joined by '/', none of them empty, "." or "..", all printable. */
+bool tb_store_is_path(const char *path, size_t length);
+
+static inline bool tb_store_starts_with(const char *text, const char *start)
+{
+    return strncmp(text, start, strlen(start)) == 0;
+}
+
+/* Events in order of arrival. Zeroed, it is empty. */
+struct tb_backlog {
+    struct tb_event *first;
+    struct tb_event *last;
+};
+
+void tb_backlog_push(struct tb_backlog *backlog, struct tb_event *event);
+struct tb_event *tb_backlog_pop(struct tb_backlog *backlog);
+
+/* Starts a thread that takes no signals. */
+int tb_store_thread(pthread_t *thread, const char *name, void *(*run)(void *), void *context,
+                    struct tb_error *error);
+
+#define TB_CREW_THREADS 16
+
+/* Threads that share one backlog of blocking work. */
+struct tb_crew {
+    void (*work)(void *context, struct tb_event *event);
+    void *context;
+    pthread_mutex_t lock;
+    pthread_cond_t changed;
+    struct tb_backlog backlog;
+    bool stopping;
+    unsigned thread_count;
+    pthread_t threads[TB_CREW_THREADS];
+};
+
+/* tb_crew_stop must follow, also after a failure. */
+void tb_crew_init(struct tb_crew *crew, void (*work)(void *, struct tb_event *), void *context);
+int tb_crew_start(struct tb_crew *crew, const char *name, unsigned threads, struct tb_error *error);
+void tb_crew_push(struct tb_crew *crew, struct tb_event *event);
+
+/* Takes back an event that no thread has started on, if there is one. */
+struct tb_event *tb_crew_take(struct tb_crew *crew);
+void tb_crew_stop(struct tb_crew *crew);
+
+#endif

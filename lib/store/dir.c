@@ -1,0 +1,165 @@
+/* The directory store: hands requests to threads and names what came of them.
+ *
+ * Reads have threads of their own, so they never queue behind a PUT's syncs. The root is opened
+ * anew for each request, so a directory that goes away is refused and one that returns works. */
+#include "store/dir.h"
+
+#include <fcntl.h>
+#include <stdatomic.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+enum {
+    READERS = 16,
+    WRITERS = 4,
+    SWEEP_INTERVAL_MS = 600 * 1000
+};
+
+struct dir_store {
+    struct tb_store store;
+    char *root;
+    struct tb_crew readers;
+    struct tb_crew writers;
+    atomic_bool cancelled;
+    pthread_mutex_t sweep_lock;
+    uint64_t next_sweep_us;
+};
+
+/* Requests wait for a sweep, since it makes durable what they might find. */
+static int sweep_if_due(struct dir_store *dir, int root)
+{
+    int result = 0;
+    pthread_mutex_lock(&dir->sweep_lock);
+    uint64_t now_us = tb_store_now_us();
+    if (now_us >= dir->next_sweep_us)
+        result = tb_dir_sweep(root);
+    if (now_us >= dir->next_sweep_us && result == 0)
+        dir->next_sweep_us = tb_after_ms(now_us, SWEEP_INTERVAL_MS);
+    pthread_mutex_unlock(&dir->sweep_lock);
+    return result;
+}
+
+static int perform(int root, struct tb_store_request *request)
+{
+    switch (request->op) {
+    case TB_STORE_GET:
+        return tb_dir_get(root, request);
+    case TB_STORE_PUT:
+        return tb_dir_put(root, request);
+    case TB_STORE_DELETE:
+        return tb_dir_delete(root, request);
+    case TB_STORE_LIST:
+        return tb_dir_list(root, request);
+    case TB_STORE_COPY:
+    case TB_STORE_RESTORE:
+        break; /* a directory has one class, which is never archived */
+    }
+    return faccessat(root, request->key, F_OK, 0) < 0 ? -errno : 0;
+}
+
+static enum tb_store_result result_of(const struct tb_store_request *request, int code)
+{
+    bool needs_object = request->op == TB_STORE_GET || request->op == TB_STORE_COPY ||
+                        request->op == TB_STORE_RESTORE;
+    switch (code) {
+    case ENOENT:
+        return needs_object ? TB_STORE_MISSING : TB_STORE_UNAVAILABLE;
+    case EEXIST:
+        return request->if_absent ? TB_STORE_EXISTS : TB_STORE_UNAVAILABLE;
+    case EACCES:
+    case EPERM:
+    case EROFS:
+    case EISDIR:
+    case ENOTDIR:
+    case ELOOP:
+    case ENAMETOOLONG:
+        return TB_STORE_REFUSED;
+    default:
+        return TB_STORE_UNAVAILABLE;
+    }
+}
+
+static bool was_removed(int root)
+{
+    struct stat status;
+    return fstat(root, &status) == 0 && status.st_nlink == 0;
+}
+
+static void attempt(struct dir_store *dir, struct tb_store_request *request)
+{
+    int root = open(dir->root, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (root < 0) {
+        int code = errno;
+        tb_store_fail(request, code == ENOENT ? TB_STORE_REFUSED : result_of(request, code),
+                      "cannot open the store's directory %s: %s", dir->root, strerror(code));
+        return;
+    }
+    int result = sweep_if_due(dir, root);
+    if (result == 0)
+        result = perform(root, request);
+    if (was_removed(root))
+        tb_store_fail(request, TB_STORE_REFUSED, "the store's directory %s is gone", dir->root);
+    else if (result < 0)
+        tb_store_fail(request, result_of(request, -result), "%s in %s", strerror(-result),
+                      dir->root);
+    close(root);
+}
+
+static void work(void *context, struct tb_event *event)
+{
+    struct dir_store *dir = context;
+    struct tb_store_request *request = TB_CONTAINER(event, struct tb_store_request, done);
+    if (tb_store_begin(request) && tb_store_may_go_on(request, dir->cancelled))
+        attempt(dir, request);
+    tb_event_post(event);
+}
+
+static void dir_submit(struct tb_store *store, struct tb_store_request *request)
+{
+    struct dir_store *dir = TB_CONTAINER(store, struct dir_store, store);
+    bool reads = request->op == TB_STORE_GET || request->op == TB_STORE_LIST;
+    tb_crew_push(reads || dir->cancelled ? &dir->readers : &dir->writers, &request->done);
+}
+
+static int dir_configure(struct tb_store *store, const struct tb_store_options *options,
+                         struct tb_error *error)
+{
+    (void)store, (void)options, (void)error; /* no option applies */
+    return 0;
+}
+
+static void dir_cancel(struct tb_store *store)
+{
+    struct dir_store *dir = TB_CONTAINER(store, struct dir_store, store);
+    dir->cancelled = true;
+    for (struct tb_event *event; (event = tb_crew_take(&dir->writers));)
+        tb_crew_push(&dir->readers, event);
+}
+
+static void dir_close(struct tb_store *store)
+{
+    struct dir_store *dir = TB_CONTAINER(store, struct dir_store, store);
+    tb_crew_stop(&dir->readers);
+    tb_crew_stop(&dir->writers);
+    pthread_mutex_destroy(&dir->sweep_lock);
+    free(dir->root);
+    free(dir);
+}
+
+int tb_dir_open(const char *root, struct tb_store **store, struct tb_error *error)
+{
+    struct dir_store *dir = tb_alloc(sizeof *dir);
+    dir->store = (struct tb_store){dir_submit, dir_configure, dir_cancel, dir_close};
+    dir->root = tb_strdup(root);
+    pthread_mutex_init(&dir->sweep_lock, NULL);
+    tb_crew_init(&dir->readers, work, dir);
+    tb_crew_init(&dir->writers, work, dir);
+    int result = tb_crew_start(&dir->readers, "tb-dir-read", READERS, error);
+    if (result == 0)
+        result = tb_crew_start(&dir->writers, "tb-dir-write", WRITERS, error);
+    if (result < 0)
+        dir_close(&dir->store);
+    else
+        *store = &dir->store;
+    return result;
+}
