@@ -1,5 +1,5 @@
 /* Settings. What a user has set is kept as text, one "key=value\n" a line: one text for the pool
- * and one for each volume. Everything else is a default from the table in settings.c. */
+ * and one for each volume. Everything else is a default from the table in table.c. */
 #ifndef TB_SETTINGS_SETTINGS_H
 #define TB_SETTINGS_SETTINGS_H
 
@@ -30,12 +30,15 @@ struct tb_settings {
     uint64_t memory_cache;
     uint64_t map_cache_bytes;
     uint64_t upkeep_interval_ms; /* between searches of the store for orphans */
+    char access_log[256];        /* a path, or empty */
 
     /* Of the pool, unless a volume sets its own. */
     uint64_t checkpoint_interval_ms;
     uint64_t cold_timeout_ms;
     uint64_t compression_level; /* zstd's; 0 stores raw frames */
     char storage_class[32];
+    uint64_t class_after_ms; /* packs older than this move to `aged_class` */
+    char aged_class[32];
 
     /* Of the pool, and apart from that of each volume. */
     uint64_t migrate_bytes_per_s;
@@ -52,11 +55,13 @@ enum tb_settings_scope {
     TB_SCOPE_VOLUME,
 };
 
-/* The pool's settings, or with `volume_text` a volume's. It also checks how they fit together. */
+/* The pool's settings, or with `volume_text` a volume's. A later line overrides an earlier one.
+ * It also checks how they fit together. A failure leaves `settings` alone. */
 int tb_settings_load(struct tb_settings *settings, const char *pool_text, const char *volume_text,
                      struct tb_error *error);
 
-/* Applies one "KEY=VALUE" to `text`, which has room for TB_SETTINGS_TEXT_BYTES. */
+/* Applies one "KEY=VALUE" to `text`, which has room for TB_SETTINGS_TEXT_BYTES. The value
+ * "default", or for text an empty one, unsets the key. A failure leaves `text` alone. */
 int tb_settings_edit(char *text, enum tb_settings_scope scope, const char *assignment,
                      struct tb_error *error);
 

@@ -1,0 +1,148 @@
+/* Every setting: its key, who may set it, its type, default, meaning and limits. */
+#include "settings/table.h"
+
+#include <ctype.h>
+
+static bool is_anything(const char *text)
+{
+    (void)text;
+    return true;
+}
+
+/* Such text goes into headers and signatures as it is. */
+static bool is_token(const char *text)
+{
+    while (isalnum((unsigned char)*text) || (*text && strchr("._-", *text)))
+        text++;
+    return !*text;
+}
+
+static bool is_absolute(const char *text)
+{
+    return text[0] == '/';
+}
+
+/* A password in a URL would show in `get` and in the log. */
+static bool is_endpoint(const char *text)
+{
+    return !strpbrk(text, " @");
+}
+
+static const struct tb_setting_type count = {.parse = tb_parse_count, .print = tb_count_text};
+static const struct tb_setting_type size = {.parse = tb_parse_size, .print = tb_size_text};
+static const struct tb_setting_type limit = {.parse = tb_parse_limit, .print = tb_size_text};
+static const struct tb_setting_type rate = {.parse = tb_parse_rate, .print = tb_size_text};
+static const struct tb_setting_type percent = {.parse = tb_parse_percent, .print = tb_percent_text};
+static const struct tb_setting_type duration = {.parse = tb_parse_duration,
+                                                .print = tb_duration_text};
+
+/* Words are in the order of their enums. */
+static const struct tb_setting_type toggle = {.words = "off|on"};
+static const struct tb_setting_type addressing = {.words = "auto|path|virtual"};
+static const struct tb_setting_type policy = {.words = "heat|lru|fifo|age"};
+static const struct tb_setting_type promotion = {.words = "eager|heat|off"};
+static const struct tb_setting_type placement = {.words = "auto|hot|cold"};
+static const struct tb_setting_type durability = {.words = "local|store"};
+
+static const struct tb_setting_type text = {.accepts = is_anything};
+static const struct tb_setting_type path = {.accepts = is_absolute, .expected = "an absolute path"};
+static const struct tb_setting_type token = {.accepts = is_token,
+                                             .expected = "letters, digits, '.', '_' and '-'"};
+static const struct tb_setting_type endpoint = {.accepts = is_endpoint,
+                                                .expected = "a URL without blanks or credentials"};
+
+#define FIELD(name) offsetof(struct tb_settings, name), sizeof(((struct tb_settings *)0)->name)
+
+/* clang-format off */
+const struct tb_setting tb_settings_table[] = {
+    /* The store. */
+    {"cold", TB_REACH_INIT, FIELD(store.url), &text, "",
+     .help = "The store: s3://bucket[/prefix] or file:///dir"},
+    {"endpoint", TB_REACH_POOL, FIELD(store.endpoint), &endpoint, "",
+     .help = "URL of the S3 service, in place of the AWS variables and files"},
+    {"region", TB_REACH_POOL, FIELD(store.region), &token, "",
+     .help = "S3 region, in place of the AWS variables and files"},
+    {"profile", TB_REACH_POOL, FIELD(store.profile), &text, "",
+     .help = "Profile in the AWS files, in place of AWS_PROFILE"},
+    {"ca-file", TB_REACH_POOL, FIELD(store.ca_file), &path, "",
+     .help = "Certificates that vouch for the endpoint, in place of the system's"},
+    {"addressing", TB_REACH_POOL, FIELD(store.addressing), &addressing, "auto",
+     .help = "Whether the bucket goes in the path or in the host name"},
+    {"instance-metadata", TB_REACH_POOL, FIELD(store.instance_metadata), &toggle, "off",
+     .help = "Whether credentials may come from EC2 instance metadata"},
+    {"store-timeout", TB_REACH_POOL, FIELD(store.stall_ms), &duration, "10s",
+     .help = "A store request that moves no byte for this long is tried again", .least = 1},
+    {"single-writer", TB_REACH_POOL, FIELD(single_writer), &toggle, "off",
+     .help = "Accept a store without conditional writes; only one pool may then use it"},
+
+    /* The cold tier. */
+    {"extent-size", TB_REACH_INIT, FIELD(extent_bytes), &size, "64k",
+     .help = "Unit of heat and residency; a power of two, the same for a whole store",
+     .least = 16 * TB_KIB, .most = 4 * TB_MIB},
+    {"pack-size", TB_REACH_POOL, FIELD(pack_bytes), &size, "16M",
+     .help = "Size of the objects that are uploaded", .least = 64 * TB_KIB, .most = 64 * TB_MIB},
+    {"compression-level", TB_REACH_INHERITED, FIELD(compression_level), &count, "1",
+     .help = "zstd level for new packs; 0 stores data as it is", .most = 19},
+    {"checkpoint-interval", TB_REACH_INHERITED, FIELD(checkpoint_interval_ms), &duration, "60s",
+     .help = "Time between checkpoints; off uploads only data that leaves the hot tier",
+     .least = 1},
+    {"cold-timeout", TB_REACH_INHERITED, FIELD(cold_timeout_ms), &duration, "30s",
+     .help = "How long a read waits for a failing store before it fails too", .least = 1},
+    {"storage-class", TB_REACH_INHERITED, FIELD(storage_class), &token, "",
+     .help = "Storage class of new data packs, in place of the bucket's default"},
+    {"class-after", TB_REACH_INHERITED, FIELD(class_after_ms), &duration, "off",
+     .help = "Age at which data packs move to aged-class"},
+    {"aged-class", TB_REACH_INHERITED, FIELD(aged_class), &token, "STANDARD_IA",
+     .help = "Storage class for data packs older than class-after"},
+    {"upkeep-interval", TB_REACH_POOL, FIELD(upkeep_interval_ms), &duration, "1d",
+     .help = "Time between searches of the store for orphaned objects", .least = 1},
+
+    /* Memory. */
+    {"memory-cache", TB_REACH_POOL, FIELD(memory_cache), &toggle, "off",
+     .help = "Use the kernel's page cache as a tier above the hot one"},
+    {"map-cache", TB_REACH_POOL, FIELD(map_cache_bytes), &size, "64M",
+     .help = "Memory for pages of the cold map", .least = 64 * TB_KIB},
+
+    /* Placement. */
+    {"policy", TB_REACH_POOL, FIELD(policy.kind), &policy, "heat",
+     .help = "How extents are chosen to leave; all but heat are baselines"},
+    {"promotion", TB_REACH_POOL, FIELD(policy.promotion), &promotion, "eager",
+     .help = "When a read makes a cold extent hot: at once, at protect-heat, or never"},
+    {"heat-half-life", TB_REACH_POOL, FIELD(policy.half_life_ms), &duration, "7h",
+     .help = "Time in which an idle extent loses half its heat", .least = 1},
+    {"first-write-heat", TB_REACH_POOL, FIELD(policy.first_write_heat), &count, "100",
+     .help = "Heat of newly written data", .most = 60000},
+    {"demote-heat", TB_REACH_POOL, FIELD(policy.demote_heat), &count, "2",
+     .help = "An extent below this heat has cooled", .least = 1, .most = 60000},
+    {"protect-heat", TB_REACH_POOL, FIELD(policy.protect_heat), &count, "8",
+     .help = "An extent is protected from this heat on; at least 4 times demote-heat",
+     .least = 1, .most = 60000},
+    {"min-hot-age", TB_REACH_POOL, FIELD(policy.min_hot_age_ms), &duration, "1h",
+     .help = "How long an extent stays hot at least, while there is room"},
+    {"cooldown", TB_REACH_POOL, FIELD(policy.cooldown_ms), &duration, "30m",
+     .help = "Least time between opposite moves of an extent, while there is room"},
+    {"max-idle", TB_REACH_POOL, FIELD(policy.max_idle_ms), &duration, "off",
+     .help = "An extent that is idle for this long leaves, whatever its heat", .least = 1},
+    {"low-watermark", TB_REACH_POOL, FIELD(policy.low_watermark_percent), &percent, "60%",
+     .help = "Cooled extents leave while the hot tier is fuller than this", .most = 100},
+    {"high-watermark", TB_REACH_POOL, FIELD(policy.high_watermark_percent), &percent, "85%",
+     .help = "Above this, age limits give way; unless set, it rises with low-watermark",
+     .most = 100},
+    {"read-ahead", TB_REACH_POOL, FIELD(policy.read_ahead_bytes), &size, "128M",
+     .help = "The most that is fetched ahead of one sequential reader; 0 for nothing",
+     .most = TB_GIB},
+    {"migrate-rate", TB_REACH_APART, FIELD(migrate_bytes_per_s), &rate, "off",
+     .help = "Limit on background moves, in bytes a second", .least = TB_KIB},
+    {"access-log", TB_REACH_POOL, FIELD(access_log), &path, "",
+     .help = "File that records every read and write, for `tierblk replay`"},
+
+    /* A volume's own. */
+    {"hot-quota", TB_REACH_VOLUME, FIELD(hot_quota_bytes), &limit, "off",
+     .help = "The most of the hot tier that the volume keeps", .least = 16 * TB_KIB},
+    {"placement", TB_REACH_VOLUME, FIELD(placement), &placement, "auto",
+     .help = "By heat, always hot, or cold as soon as it is idle"},
+    {"durability", TB_REACH_VOLUME, FIELD(durability), &durability, "local",
+     .help = "With store, a flush also waits for a checkpoint"},
+    {0},
+};
+/* clang-format on */
