@@ -7,3 +7,9 @@ file(GLOB sources CONFIGURE_DEPENDS */*.c)
 add_library(tierblk_core STATIC ${sources})
 target_include_directories(tierblk_core PUBLIC ${PROJECT_SOURCE_DIR}/include .)
 target_link_libraries(tierblk_core PUBLIC PkgConfig::LIB_DEPS Threads::Threads m)
+
+# libtierblk.so is the same objects, of which only what is marked TB_PUBLIC shows.
+add_library(tierblk_shared SHARED $<TARGET_OBJECTS:tierblk_core>)
+target_link_libraries(tierblk_shared PRIVATE PkgConfig::LIB_DEPS Threads::Threads m)
+set_target_properties(tierblk_shared PROPERTIES OUTPUT_NAME tierblk VERSION ${PROJECT_VERSION}
+                                                SOVERSION ${PROJECT_VERSION_MAJOR})

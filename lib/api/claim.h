@@ -1,0 +1,35 @@
+/* Takes a file or a block device as a new pool's hot device, in a way that can be undone. */
+#ifndef TB_API_CLAIM_H
+#define TB_API_CLAIM_H
+
+#include "env/env.h"
+
+/* How much of a hot file is backed by blocks from the start. */
+enum tb_preallocation {
+    TB_PREALLOCATE_AUTO, /* as FULL for the first 8 GiB, and the rest is reserved */
+    TB_PREALLOCATE_FULL, /* all is written, since overwrites sync several times faster */
+    TB_PREALLOCATE_OFF,  /* a sparse file */
+};
+
+struct tb_claim {
+    /* The caller's. */
+    const char *path;
+    uint64_t size_bytes; /* 0 takes the size that it has */
+    enum tb_preallocation preallocation;
+
+    struct tb_disk *disk;
+    bool created;
+    bool allocated;
+    uint64_t found_bytes;
+};
+
+/* Locks the device, making a file if there is none, and refuses one that holds data. */
+int tb_claim_take(struct tb_claim *claim, struct tb_error *error);
+
+/* Gives a file its size and its blocks. */
+int tb_claim_allocate(struct tb_claim *claim, struct tb_error *error);
+
+/* Unlocks the device, whichever of the above succeeded. Without `keep`, it is free again. */
+void tb_claim_end(struct tb_claim *claim, bool keep);
+
+#endif

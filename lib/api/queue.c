@@ -1,0 +1,53 @@
+/* A queue joins a ring, which is its loop, to a lane, which is the engine's half of it. */
+#include "os/ring.h"
+#include "pool/engine.h"
+
+struct tb_queue {
+    struct tb_ring *ring;
+    struct tb_lane *lane;
+};
+
+int tb_queue_open(struct tb_pool *pool, struct tb_queue **queue, struct tb_error *error)
+{
+    struct tb_ring *ring = NULL;
+    int result = tb_ring_open(&ring, error);
+    if (result < 0)
+        return result;
+    *queue = tb_alloc(sizeof **queue);
+    **queue = (struct tb_queue){.ring = ring, .lane = tb_lane_create(pool, tb_ring_loop(ring))};
+    return 0;
+}
+
+void tb_queue_close(struct tb_queue *queue)
+{
+    tb_lane_idle(queue->lane);
+    tb_lane_destroy(queue->lane);
+    tb_ring_close(queue->ring);
+    free(queue);
+}
+
+void tb_queue_submit(struct tb_queue *queue, struct tb_request *request)
+{
+    tb_lane_submit(queue->lane, request);
+}
+
+void tb_queue_cancel(struct tb_queue *queue, struct tb_request *request)
+{
+    tb_lane_cancel(queue->lane, request);
+}
+
+void tb_queue_run(struct tb_queue *queue, bool wait)
+{
+    tb_lane_idle(queue->lane);
+    tb_ring_run(queue->ring, wait);
+}
+
+void tb_queue_wake(struct tb_queue *queue)
+{
+    tb_ring_wake(queue->ring);
+}
+
+struct io_uring_sqe *tb_queue_sqe(struct tb_queue *queue, struct tb_completion *completion)
+{
+    return tb_ring_sqe(queue->ring, completion);
+}

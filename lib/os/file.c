@@ -1,0 +1,89 @@
+/* Files that are only ever overwritten: a hot file, and the journal's tail.
+ *
+ * The tail lives in the pool's directory and not on tmpfs, which a restarted container or a logout
+ * would empty. Its blocks are written before it is mapped, so a store into the mapping needs no
+ * space and cannot raise SIGBUS when the filesystem is full. */
+#include "os/file.h"
+
+#include "env/env.h"
+
+#include <fcntl.h>
+#include <libgen.h>
+#include <linux/fs.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#define ZEROS_BYTES (4 * TB_MIB)
+
+void tb_file_keep_in_place(int fd)
+{
+    int flags = 0;
+    if (ioctl(fd, FS_IOC_GETFLAGS, &flags) == 0) {
+        flags |= FS_NOCOW_FL;
+        ioctl(fd, FS_IOC_SETFLAGS, &flags);
+    }
+}
+
+int tb_file_write_zeros(int fd, uint64_t from_bytes, uint64_t to_bytes)
+{
+    void *zeros = memset(tb_alloc_buffer(ZEROS_BYTES), 0, ZEROS_BYTES);
+    int result = 0;
+    while (result == 0 && from_bytes < to_bytes) {
+        ssize_t written =
+            pwrite(fd, zeros, tb_min(ZEROS_BYTES, to_bytes - from_bytes), (off_t)from_bytes);
+        if (written > 0)
+            from_bytes += (uint64_t)written;
+        else if (written == 0 || errno != EINTR)
+            result = written == 0 ? -ENOSPC : -errno;
+    }
+    free(zeros);
+    return result;
+}
+
+int tb_file_sync_entry(const char *path)
+{
+    char *copy = tb_strdup(path);
+    int fd = open(dirname(copy), O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    int result = fd < 0 || fsync(fd) < 0 ? -errno : 0;
+    if (fd >= 0)
+        close(fd);
+    free(copy);
+    return result;
+}
+
+static int allocate_tail(int fd)
+{
+    off_t end = lseek(fd, 0, SEEK_END);
+    if (end < 0)
+        return -errno;
+    if ((uint64_t)end >= TB_TAIL_BYTES) /* a copy of the pool may have made it sparse */
+        return lseek(fd, 0, SEEK_HOLE) == end ? 0 : -posix_fallocate(fd, 0, TB_TAIL_BYTES);
+    tb_file_keep_in_place(fd);
+    int result = tb_file_write_zeros(fd, 0, TB_TAIL_BYTES);
+    return result == 0 && fsync(fd) < 0 ? -errno : result;
+}
+
+int tb_file_map_tail(const char *path, void **tail, struct tb_error *error)
+{
+    int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    int result = fd < 0 ? -errno : allocate_tail(fd);
+    if (result == 0) {
+        void *mapping =
+            mmap(NULL, TB_TAIL_BYTES, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_POPULATE, fd, 0);
+        if (mapping == MAP_FAILED) {
+            result = -errno;
+        } else {
+            mlock(mapping, TB_TAIL_BYTES); /* spares page faults, where the limit allows */
+            *tail = mapping;
+        }
+    }
+    if (fd >= 0)
+        close(fd);
+    return result < 0 ? tb_fail(error, result, "cannot set up %s: %s", path, strerror(-result)) : 0;
+}
+
+void tb_file_unmap_tail(void *tail)
+{
+    munmap(tail, TB_TAIL_BYTES);
+}

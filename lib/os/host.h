@@ -1,0 +1,17 @@
+/* A pool's tb_env on Linux: the mover's thread, the workers, the tail, clocks and randomness. */
+#ifndef TB_OS_HOST_H
+#define TB_OS_HOST_H
+
+#include "env/env.h"
+
+/* `disk` stays the caller's. Its lock must cover the file `tail_path`. */
+int tb_host_open(struct tb_disk *disk, const char *tail_path, struct tb_env **env,
+                 struct tb_error *error);
+
+/* Ends the threads. Jobs and events that are still pending never run. */
+void tb_host_halt(struct tb_env *env);
+
+/* After tb_host_halt. */
+void tb_host_close(struct tb_env *env);
+
+#endif

@@ -1,0 +1,21 @@
+/* A tb_loop on one io_uring. It belongs to the thread that opens it. */
+#ifndef TB_OS_RING_H
+#define TB_OS_RING_H
+
+#include "env/env.h"
+
+struct tb_ring;
+
+int tb_ring_open(struct tb_ring **ring, struct tb_error *error);
+
+/* From any thread, once the owner has run it for the last time and no disk I/O is pending. */
+void tb_ring_close(struct tb_ring *ring);
+
+struct tb_loop *tb_ring_loop(struct tb_ring *ring);
+
+/* These three are as their tb_queue namesakes. */
+void tb_ring_run(struct tb_ring *ring, bool wait);
+void tb_ring_wake(struct tb_ring *ring);
+struct io_uring_sqe *tb_ring_sqe(struct tb_ring *ring, struct tb_completion *completion);
+
+#endif
