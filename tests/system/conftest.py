@@ -24,6 +24,7 @@ pytest.register_assert_rewrite("harness.data", "harness.environment")
 
 from harness import environment, s3  # noqa: E402
 from harness.pool import Pool  # noqa: E402
+from harness.proxy import Proxy  # noqa: E402
 
 KEEP = bool(os.environ.get("TIERBLK_KEEP"))
 POOLS = pytest.StashKey()
@@ -114,3 +115,10 @@ def bucket(ceph):
     prefix = s3.Bucket(ceph)
     yield prefix
     prefix.empty()
+
+
+@pytest.fixture
+def proxy(bucket):
+    """The way to `bucket` through a fault proxy of the test's own."""
+    with Proxy(bucket) as running:
+        yield running
