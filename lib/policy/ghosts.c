@@ -2,6 +2,7 @@
 #include "policy/ghosts.h"
 
 #define WAYS       16U
+#define NEAR_WAYS  2U
 #define GHOST_MASK 3U
 
 struct tb_ghost_bucket {
@@ -33,14 +34,16 @@ void tb_ghosts_add(struct tb_ghosts *ghosts, uint64_t key, enum tb_ghost ghost)
     entries[0] = (uint16_t)((hash & ~GHOST_MASK) | ghost);
 }
 
-enum tb_ghost tb_ghosts_take(struct tb_ghosts *ghosts, uint64_t key)
+enum tb_ghost tb_ghosts_take(struct tb_ghosts *ghosts, uint64_t key, bool *near_miss)
 {
     uint64_t hash = tb_mix(key);
     uint16_t *entries = entries_of(ghosts, hash);
+    uint32_t newer[GHOST_MASK + 1] = {0};
 
     for (size_t i = 0; i < WAYS; i++) {
         enum tb_ghost ghost = entries[i] & GHOST_MASK;
 
+        *near_miss = newer[ghost]++ < NEAR_WAYS;
         if ((uint16_t)(entries[i] ^ hash) > GHOST_MASK)
             continue;
         memmove(entries + i, entries + i + 1, (WAYS - 1 - i) * sizeof(*entries));

@@ -21,7 +21,8 @@ void tb_ghosts_init(struct tb_ghosts *ghosts, uint32_t slots);
 void tb_ghosts_free(struct tb_ghosts *ghosts);
 void tb_ghosts_add(struct tb_ghosts *ghosts, uint64_t key, enum tb_ghost ghost);
 
-/* Looks an extent up, and forgets it. */
-enum tb_ghost tb_ghosts_take(struct tb_ghosts *ghosts, uint64_t key);
+/* Looks an extent up, and forgets it. It was a `near_miss` if it left so lately that a sixth of the
+ * slots more for its kind would have kept it. */
+enum tb_ghost tb_ghosts_take(struct tb_ghosts *ghosts, uint64_t key, bool *near_miss);
 
 #endif

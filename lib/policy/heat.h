@@ -11,20 +11,28 @@
 
 #define TB_HEAT_LEVEL_MAX   32767U
 #define TB_HEAT_OCTAVE      2048.0F /* levels from one heat to its double */
-#define TB_HEAT_ARRIVED_MAX 127U
-#define TB_HEAT_SCALE_MAX   25U
+#define TB_HEAT_ARRIVED_MAX 63U
+#define TB_HEAT_SCALE_MAX   26U
+
+/* What users have done with an extent since it arrived. Each use beyond the first earns a credit.
+ */
+enum tb_uses {
+    TB_USES_AHEAD, /* none, and none was on its way */
+    TB_USES_NONE,
+    TB_USES_ONE,
+    TB_USES_MAX = TB_USES_ONE + 3,
+};
 
 struct tb_heat {
     uint32_t touched; /* the tick of the last access, or of the arrival */
     /* The logarithm of the heat at `touched`: 1 is a heat of one, and 0 is none. */
     uint32_t level : 15;
     /* Bits `scale` and up of the arrival's tick. The bits above follow from `touched`. */
-    uint32_t arrived : 7;
+    uint32_t arrived : 6;
     uint32_t scale : 5;
     uint32_t queue : 2;    /* enum tb_queue_id */
-    uint32_t unused : 1;   /* no user has touched it yet */
+    uint32_t uses : 3;     /* enum tb_uses */
     uint32_t promoted : 1; /* it came from the store */
-    uint32_t spared : 1;   /* its heat has saved it once since the last access */
 };
 
 static inline uint32_t tb_heat_tick(uint64_t now_ms)
@@ -45,7 +53,7 @@ static inline uint32_t tb_heat_span(struct tb_heat heat)
     return (heat.touched - ((uint32_t)heat.arrived << heat.scale)) & (uint32_t)(period - 1);
 }
 
-/* Time since the arrival, too little by at most 2%. */
+/* Time since the arrival, too little by at most 4%. */
 static inline uint64_t tb_heat_age_ms(struct tb_heat heat, uint64_t now_ms)
 {
     uint64_t span = tb_heat_span(heat);

@@ -8,18 +8,22 @@
  *                   +---------+---- used again ---+--> PROVEN
  *
  * SPARE gives way first, so a scan displaces only itself. Then PROVEN does, least recently used
- * first, though high heat buys one more round. None of that depends on the wall clock's pace. */
+ * first, though each further use buys another round. GUARDED grows while that would have saved more
+ * misses than it costs. None of that depends on the wall clock's pace. */
 #include "policy/state.h"
 
 #define BURST_MS             1000U
 #define BURSTS_PER_HALF_LIFE 16U
-#define BURST_REACH          256U /* other bursts that may start before one is over */
+#define BURST_REACH          256U /* other accesses that end a burst */
 #define SPARE_STEPS          1024U
 
-#define MIN_GUARD_ONE_IN 10U
+#define MIN_GUARD_ONE_IN 16U
 #define MAX_GUARD_ONE_IN 2U
-#define AHEAD_ONE_IN     16U
+#define AHEAD_ONE_IN     20U /* fewer than are guarded, or read-ahead would evict itself */
 #define NEAR_FULL_ONE_IN 200U
+
+#define RETURNING_MEMORY 64.0F /* arrivals */
+#define RETURNING_MOVED  0.3F  /* from here on, the working set has moved */
 
 static bool by_heat(const struct tb_policy *policy)
 {
@@ -53,7 +57,7 @@ struct tb_policy *tb_policy_create(uint32_t slots, uint32_t extent_bytes,
     tb_queues_init(&policy->queues, slots);
     tb_ghosts_init(&policy->ghosts, slots);
     tb_sketch_init(&policy->sketch, slots);
-    tb_streams_init(&policy->streams, extent_bytes, slots / AHEAD_ONE_IN);
+    tb_streams_init(&policy->streams, extent_bytes, slots, slots / AHEAD_ONE_IN);
     tb_policy_configure(policy, config, now_ms);
     policy->ramp_from = policy->ramp_to;
     return policy;
@@ -102,13 +106,15 @@ static struct access classify(struct tb_policy *policy, uint64_t id, uint32_t by
 {
     struct tb_burst *burst = burst_of(policy, id);
     uint64_t burst_ms = tb_min(BURST_MS, policy->config.half_life_ms / BURSTS_PER_HALF_LIFE);
-    uint64_t reach = tb_min(BURST_REACH, policy->guard_slots / 2 + 1);
+    uint64_t reach = tb_min(BURST_REACH, min_guard_slots(policy) + 1);
     struct access access = {true, true};
+    uint32_t gap = ++policy->accesses - burst->seen;
 
-    if (burst->id != id || burst->bytes == 0 || policy->burst_clock - burst->started >= reach) {
-        *burst = (struct tb_burst){id, now_ms, ++policy->burst_clock, bytes};
+    if (burst->id != id || burst->bytes == 0 || gap > reach) {
+        *burst = (struct tb_burst){id, now_ms, policy->accesses, bytes};
         return access;
     }
+    burst->seen = policy->accesses;
     access.heats = bytes >= policy->extent_bytes || now_ms - burst->counted_ms >= burst_ms;
     access.reuses = (uint64_t)burst->bytes + bytes > policy->extent_bytes;
     burst->bytes = access.reuses ? bytes : burst->bytes + bytes;
@@ -124,20 +130,31 @@ static void guard(struct tb_policy *policy, uint32_t slot)
     const struct tb_slot_queue *guarded = &policy->queues.queue[TB_QUEUE_GUARDED];
 
     tb_queues_push(&policy->queues, slot, TB_QUEUE_GUARDED);
+    /* Room that the guard has stopped using must be earned again, or the next scan would take it.
+     */
+    policy->guard_slots =
+        (uint32_t)tb_min(policy->guard_slots, guarded->count + min_guard_slots(policy));
     /* Two for one, so that the queue shrinks to a lowered limit in bounded steps. */
     for (int i = 0; i < 2 && by_heat(policy) && guarded->count > policy->guard_slots; i++)
         tb_queues_push(&policy->queues, guarded->oldest, TB_QUEUE_SPARE);
 }
 
-/* An extent that comes back shows which kind was evicted too soon. */
-static void learn_from_return(struct tb_policy *policy, enum tb_ghost ghost, uint64_t now_ms)
+/* An extent that comes back shows which kind was evicted too soon. Returns whether it is one. */
+static bool learn_from_arrival(struct tb_policy *policy, uint64_t key, uint64_t now_ms)
 {
+    bool near_miss = false;
+    enum tb_ghost ghost = tb_ghosts_take(&policy->ghosts, key, &near_miss);
+    uint32_t guard_slots = policy->guard_slots;
+
+    policy->returning +=
+        ((float)(ghost == TB_GHOST_UNPROVEN) - policy->returning) / RETURNING_MEMORY;
     if (ghost == TB_GHOST_COOLED)
         tb_breaker_count(&policy->breaker, true, policy->config.cooldown_ms, now_ms);
-    else if (ghost == TB_GHOST_UNPROVEN && policy->guard_slots < policy->slots / MAX_GUARD_ONE_IN)
-        policy->guard_slots++;
-    else if (ghost == TB_GHOST_PROVEN && policy->guard_slots > min_guard_slots(policy))
-        policy->guard_slots--;
+    else if (near_miss && ghost == TB_GHOST_UNPROVEN)
+        policy->guard_slots += guard_slots < policy->slots / MAX_GUARD_ONE_IN;
+    else if (near_miss && ghost == TB_GHOST_PROVEN)
+        policy->guard_slots -= guard_slots > min_guard_slots(policy);
+    return ghost != TB_GHOST_NONE;
 }
 
 static struct tb_heat newcomer(float value, uint64_t now_ms)
@@ -152,65 +169,69 @@ static struct tb_heat newcomer(float value, uint64_t now_ms)
 void tb_policy_insert(struct tb_policy *policy, uint32_t slot, uint64_t key,
                       enum tb_arrival arrival, uint64_t now_ms)
 {
-    enum tb_ghost ghost = tb_ghosts_take(&policy->ghosts, key);
-    float value = (float)tb_policy_cold_heat(policy, key, now_ms);
-    struct tb_heat *heat = &policy->queues.nodes[slot].heat;
-
     TB_ASSERT(slot < policy->slots);
-    if (arrival == TB_ARRIVAL_WRITE)
+
+    struct tb_heat *heat = &policy->queues.nodes[slot].heat;
+    float protect_heat = (float)policy->config.protect_heat;
+    float value = (float)tb_policy_cold_heat(policy, key, now_ms);
+    bool proven = learn_from_arrival(policy, key, now_ms);
+
+    if (arrival == TB_ARRIVAL_WRITE) {
         value = fmaxf(value, (float)policy->config.first_write_heat);
-    else if (arrival == TB_ARRIVAL_PROMOTE)
-        value = fmaxf(value, (float)policy->config.protect_heat);
+    } else {
+        value = fmaxf(value, arrival == TB_ARRIVAL_PROMOTE ? protect_heat : 0);
+        proven = arrival == TB_ARRIVAL_PROMOTE || (proven && arrival == TB_ARRIVAL_READ);
+        tb_churn_move(&policy->churn, key, now_ms);
+    }
     tb_queues_remove(&policy->queues, slot);
     *heat = newcomer(value, now_ms);
-    heat->unused = true;
+    heat->uses = arrival == TB_ARRIVAL_READ_AHEAD ? TB_USES_AHEAD : TB_USES_NONE;
     heat->promoted = arrival != TB_ARRIVAL_WRITE;
-    heat->spared = arrival == TB_ARRIVAL_READ_AHEAD;
-    if (heat->promoted)
-        tb_churn_move(&policy->churn, key, now_ms);
-    learn_from_return(policy, ghost, now_ms);
-    if (by_heat(policy) && (ghost != TB_GHOST_NONE || arrival == TB_ARRIVAL_PROMOTE))
+    if (by_heat(policy) && proven)
         tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
     else
         guard(policy, slot);
 }
 
-static void requeue(struct tb_policy *policy, uint32_t slot, struct access access)
+static void count_use(struct tb_policy *policy, uint32_t slot, struct access access)
 {
-    struct tb_heat heat = policy->queues.nodes[slot].heat;
+    struct tb_heat *heat = &policy->queues.nodes[slot].heat;
 
+    if (heat->uses == TB_USES_AHEAD)
+        tb_streams_outcome(&policy->streams, true);
+    if (heat->uses < TB_USES_ONE) {
+        heat->uses = TB_USES_ONE;
+        if (heat->queue == TB_QUEUE_SPARE)
+            guard(policy, slot);
+    } else if (by_heat(policy) && access.reuses) {
+        if (heat->uses < TB_USES_MAX)
+            heat->uses++;
+        tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
+    }
     if (policy->config.kind == TB_POLICY_LRU)
         guard(policy, slot);
-    else if (!by_heat(policy))
-        return;
-    else if (heat.unused && heat.queue != TB_QUEUE_PROVEN)
-        guard(policy, slot);
-    else if (access.reuses)
-        tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
 }
 
 void tb_policy_touch(struct tb_policy *policy, uint32_t slot, uint32_t bytes, uint64_t now_ms)
 {
     struct tb_heat *heat = &policy->queues.nodes[slot].heat;
+    bool first = heat->uses < TB_USES_ONE;
 
     /* Accesses are reported in batches, so the slot may have been freed since. */
     if (heat->queue == TB_QUEUE_NONE)
         return;
-    if (heat->unused)
+    if (first)
         burst_of(policy, slot)->bytes = 0;
 
     struct access access = classify(policy, slot, bytes, now_ms);
     float value = heat_now(policy, *heat, now_ms);
 
-    if (access.heats && (heat->promoted || !heat->unused || value < 1))
+    /* A first write had its heat on arrival. */
+    if (access.heats && (heat->promoted || !first))
         value += tb_heat_weight(bytes);
     tb_heat_stamp(heat, now_ms);
     tb_heat_set(heat, fmaxf(value, 1));
-    requeue(policy, slot, access);
-    if (heat->unused && heat->spared)
-        tb_streams_outcome(&policy->streams, true);
-    heat->unused = false;
-    heat->spared = false;
+    count_use(policy, slot, access);
 }
 
 static void remember(struct tb_policy *policy, uint32_t slot, uint64_t key, uint64_t now_ms)
@@ -221,7 +242,7 @@ static void remember(struct tb_policy *policy, uint32_t slot, uint64_t key, uint
     tb_churn_move(&policy->churn, key, now_ms);
     tb_sketch_raise(&policy->sketch, key, heat_now(policy, heat, now_ms),
                     half_lives(policy, now_ms));
-    if (heat.unused && heat.spared) {
+    if (heat.uses == TB_USES_AHEAD) {
         tb_streams_outcome(&policy->streams, false);
         return;
     }
@@ -240,13 +261,13 @@ void tb_policy_remove(struct tb_policy *policy, uint32_t slot, uint64_t key, boo
     tb_queues_remove(&policy->queues, slot);
 }
 
-struct tb_policy_run tb_policy_read(struct tb_policy *policy, uint64_t key, uint32_t count,
-                                    uint64_t now_ms)
+struct tb_policy_run tb_policy_read(struct tb_policy *policy, uint32_t volume,
+                                    uint64_t offset_bytes, uint64_t length_bytes)
 {
-    (void)now_ms;
-    if (count == 0 || !by_heat(policy) || policy->config.promotion != TB_PROMOTION_EAGER)
+    if (length_bytes == 0 || !by_heat(policy) || policy->config.promotion != TB_PROMOTION_EAGER)
         return (struct tb_policy_run){0};
-    return tb_streams_read(&policy->streams, key, count, policy->config.read_ahead_bytes);
+    return tb_streams_read(&policy->streams, volume, offset_bytes, length_bytes,
+                           policy->config.read_ahead_bytes);
 }
 
 void tb_policy_fetched(struct tb_policy *policy, uint64_t latency_us)
@@ -278,21 +299,22 @@ bool tb_policy_admit(struct tb_policy *policy, uint64_t key, enum tb_arrival arr
     return false;
 }
 
-/* Gives the next victims among the proven another round if their heat protects them. */
-static void spare_hot(struct tb_policy *policy, uint32_t wanted, uint64_t now_ms)
+/* The next victims among the proven spend a credit on another round. Credits are void while the
+ * working set moves: the old one has them all, and would outlast the new. */
+static void spend_credits(struct tb_policy *policy, uint32_t wanted)
 {
-    float protect_log = log2f((float)policy->config.protect_heat);
     uint32_t slot = policy->queues.queue[TB_QUEUE_PROVEN].oldest;
 
+    if (policy->returning >= RETURNING_MOVED)
+        return;
     for (uint32_t steps = 0; slot != TB_QUEUE_END && wanted > 0 && steps < SPARE_STEPS; steps++) {
         struct tb_queue_node *node = &policy->queues.nodes[slot];
         uint32_t newer = node->newer;
 
-        if (node->heat.spared || node->heat.unused ||
-            tb_heat_log(node->heat, policy->decay, now_ms) < protect_log) {
+        if (node->heat.uses <= TB_USES_ONE) {
             wanted--;
         } else {
-            node->heat.spared = true;
+            node->heat.uses--;
             tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
         }
         slot = newer;
@@ -304,10 +326,11 @@ uint32_t tb_policy_victims(struct tb_policy *policy, tb_policy_filter_fn *filter
 {
     struct tb_queue_search search = {.filter = filter, .context = context, .capacity = capacity};
 
+    (void)now_ms;
     search.slots = slots;
     for (enum tb_queue_id id = TB_QUEUE_SPARE; id < TB_QUEUE_IDS; id++) {
         if (id == TB_QUEUE_PROVEN && by_heat(policy))
-            spare_hot(policy, capacity - search.found, now_ms);
+            spend_credits(policy, capacity - search.found);
         if (!tb_queues_search(&policy->queues, id, &search))
             break;
     }
@@ -331,19 +354,21 @@ uint64_t tb_policy_save(const struct tb_policy *policy, uint32_t slot)
     struct tb_heat heat = policy->queues.nodes[slot].heat;
 
     return heat.touched | (uint64_t)heat.level << 32 | (uint64_t)heat.arrived << 47 |
-           (uint64_t)heat.scale << 54 | (uint64_t)heat.queue << 59 | (uint64_t)heat.promoted << 61;
+           (uint64_t)heat.scale << 53 | (uint64_t)heat.queue << 58 | (uint64_t)heat.promoted << 60 |
+           (uint64_t)heat.uses << 61;
 }
 
 void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, uint64_t saved,
                        uint64_t now_ms)
 {
-    enum tb_queue_id id = saved >> 59 & 3;
+    enum tb_queue_id id = saved >> 58 & 3;
     struct tb_heat heat = {
         .touched = (uint32_t)saved,
         .level = saved >> 32 & TB_HEAT_LEVEL_MAX,
         .arrived = saved >> 47 & TB_HEAT_ARRIVED_MAX,
-        .scale = saved >> 54 & 31,
-        .promoted = saved >> 61 & 1,
+        .scale = saved >> 53 & 31,
+        .promoted = saved >> 60 & 1,
+        .uses = saved >> 61 & 7,
     };
 
     (void)key;
@@ -357,6 +382,7 @@ void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, ui
         heat = newcomer(0, now_ms);
         heat.level = level & TB_HEAT_LEVEL_MAX;
     }
+    heat.uses = tb_clamp(heat.uses, TB_USES_ONE, TB_USES_MAX) & 7;
     tb_queues_remove(&policy->queues, slot);
     policy->queues.nodes[slot].heat = heat;
     /* Slots come back in no useful order, so all that can be told is the stale from the rest. */

@@ -99,10 +99,11 @@ void tb_policy_touch(struct tb_policy *policy, uint32_t slot, uint32_t bytes, ui
 void tb_policy_remove(struct tb_policy *policy, uint32_t slot, uint64_t key, bool evicted,
                       uint64_t now_ms);
 
-/* A user read `count` extents from `key`, hot or not. Returns what to read ahead, often nothing.
- * The caller skips what is hot, zero, on its way or past the end. */
-struct tb_policy_run tb_policy_read(struct tb_policy *policy, uint64_t key, uint32_t count,
-                                    uint64_t now_ms);
+/* A user read a range of a volume, hot or not. Returns what to read ahead, often nothing.
+ * The caller skips what is zero, on its way, past the end or wholly hot: a partly written extent
+ * is completed. */
+struct tb_policy_run tb_policy_read(struct tb_policy *policy, uint32_t volume,
+                                    uint64_t offset_bytes, uint64_t length_bytes);
 
 /* How long a fetch from the store took. */
 void tb_policy_fetched(struct tb_policy *policy, uint64_t latency_us);

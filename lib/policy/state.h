@@ -14,7 +14,7 @@
 struct tb_burst {
     uint64_t id;
     uint64_t counted_ms; /* when it last added heat */
-    uint32_t started;    /* on the clock of bursts */
+    uint32_t seen;       /* the clock of accesses, at the last one */
     uint32_t bytes;
 };
 
@@ -38,10 +38,11 @@ struct tb_policy {
 
     struct tb_queues queues;
     uint32_t guard_slots; /* how many arrivals are guarded */
+    float returning;      /* the share of recent arrivals that were evicted unproven not long ago */
     struct tb_ghosts ghosts;
     struct tb_sketch sketch;
     struct tb_breaker breaker;
-    uint32_t burst_clock;
+    uint32_t accesses;
     struct tb_burst bursts[TB_POLICY_BURSTS];
     struct tb_streams streams;
     struct tb_churn churn;

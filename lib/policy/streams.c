@@ -1,26 +1,38 @@
-/* Every read starts a stream or continues one. Streams are hashed by the region that they are in,
- * so a read finds its own among a thousand in two buckets.
+/* Every read starts a stream or continues one. A young stream goes on only where it ended, and is
+ * hashed by that offset. An established one may skip ahead, as parallel reads overtake each
+ * other, and is hashed by its region. So a read finds its own among two thousand in three buckets.
  *
- * Whether a young stream is worth reading ahead is learnt, from how many like it went on: that
- * costs no fetch to find out, so random reads cause none. A stream's window then grows with its
- * length, which bounds what its end wastes, up to what the store's latency calls for. */
+ * How likely a stream is to go on is learnt from how many like it did. That costs no fetch to find
+ * out, so random reads cause none. Its window is then as wide as keeps the likely waste at its end
+ * small beside what it has read, up to what the store's latency calls for. */
 #include "policy/streams.h"
 
-#define REGION_BITS  5
+#define REGION_BYTES (16 * TB_MIB)
+#define LARGE_BYTES  (32 * TB_KIB)
+#define DISORDER     16U /* reads that one may overtake */
+#define SKIP_ONE_IN  16U /* of a long stream's length */
+#define MIN_PATIENCE 16U
+#define MAX_STEPS    6U /* each doubles how long an idle stream is kept */
+
 #define ODDS_MEMORY  512U /* streams */
-#define WASTE_MEMORY 1024U
+#define ODDS_TRUST   8U   /* streams that are taken to have doubled before any is seen */
+#define WORTH_ONE_IN 8U   /* a wait costs far more than an extent fetched in vain */
+#define WASTE_ONE_IN 64U
+#define WASTE_MEMORY 1024U /* extents */
 
 #define RUN_BYTES        TB_MIB /* worth a GET of its own */
-#define LONG_BYTES       (4 * TB_MIB)
 #define MIN_LIMIT_BYTES  (8 * TB_MIB)
 #define BYTES_PER_US     2048U /* the rate that a window should sustain */
 #define FIRST_LATENCY_US 30000U
 
-void tb_streams_init(struct tb_streams *streams, uint32_t extent_bytes, uint32_t share)
+void tb_streams_init(struct tb_streams *streams, uint32_t extent_bytes, uint32_t slots,
+                     uint32_t share_slots)
 {
     memset(streams, 0, sizeof(*streams));
     streams->extent_bytes = extent_bytes;
-    streams->share = share;
+    streams->share_bytes = (uint64_t)share_slots * extent_bytes;
+    /* Given long enough, even a random read is followed by its neighbour. */
+    streams->patience = (uint32_t)tb_max(slots / 4, MIN_PATIENCE);
     streams->latency_us = FIRST_LATENCY_US;
     streams->round = 1;
 }
@@ -39,29 +51,44 @@ void tb_streams_outcome(struct tb_streams *streams, bool used)
     }
 }
 
-static struct tb_stream *bucket_of(struct tb_streams *streams, uint64_t region)
+/* The table. */
+
+static bool established(const struct tb_stream *stream)
 {
-    return streams->table[tb_mix(region) % TB_STREAM_BUCKETS];
+    return stream->steps >= TB_STREAM_YOUNG_STEPS;
 }
 
-/* Parallel reads arrive out of order, so an established stream tolerates some. */
-static bool continues(const struct tb_stream *stream, uint64_t key)
+/* `place` is an offset, or the complement of a region's number. */
+static struct tb_stream *bucket_of(struct tb_streams *streams, uint32_t volume, uint64_t place)
 {
-    uint64_t slack = stream->steps < 3 ? 0 : tb_min(stream->length / 4, 1U << REGION_BITS);
-
-    return stream->length > 0 && key + 1 + slack >= stream->next && key <= stream->next + slack;
+    return streams->table[tb_mix(place ^ tb_key(volume, 0)) % TB_STREAM_BUCKETS];
 }
 
-static struct tb_stream *find(struct tb_streams *streams, uint64_t key)
+static bool continues(const struct tb_streams *streams, const struct tb_stream *stream,
+                      uint64_t offset_bytes, uint64_t bytes)
 {
-    uint64_t region = (key + (1U << (REGION_BITS - 1))) >> REGION_BITS;
+    uint64_t slack =
+        tb_min(tb_max(stream->length_bytes / SKIP_ONE_IN, bytes * DISORDER), REGION_BYTES / 2);
+
+    if (!established(stream))
+        return offset_bytes == stream->next_bytes &&
+               streams->clock - stream->seen <= streams->patience;
+    return offset_bytes + bytes > stream->next_bytes && offset_bytes <= stream->next_bytes + slack;
+}
+
+static struct tb_stream *find(struct tb_streams *streams, uint32_t volume, uint64_t offset_bytes,
+                              uint64_t bytes)
+{
+    uint64_t region = (offset_bytes + REGION_BYTES / 2) / REGION_BYTES;
+    uint64_t places[] = {~region, ~(region - 1), offset_bytes};
     struct tb_stream *best = NULL;
 
-    for (uint64_t back = 0; back < 2; back++) {
-        struct tb_stream *bucket = bucket_of(streams, region - back);
+    for (size_t i = 0; i < TB_COUNT(places); i++) {
+        struct tb_stream *bucket = bucket_of(streams, volume, places[i]);
 
         for (struct tb_stream *stream = bucket; stream < bucket + TB_STREAM_WAYS; stream++) {
-            if (continues(stream, key) && (!best || stream->length > best->length))
+            if (stream->length_bytes > (best ? best->length_bytes : 0) &&
+                stream->volume == volume && continues(streams, stream, offset_bytes, bytes))
                 best = stream;
         }
     }
@@ -71,14 +98,16 @@ static struct tb_stream *find(struct tb_streams *streams, uint64_t key)
 /* Takes the place of the stalest stream. One that has gone on outlasts a flood of random reads. */
 static void place(struct tb_streams *streams, const struct tb_stream *stream)
 {
-    struct tb_stream *bucket = bucket_of(streams, stream->next >> REGION_BITS);
+    uint64_t where =
+        established(stream) ? ~(stream->next_bytes / REGION_BYTES) : stream->next_bytes;
+    struct tb_stream *bucket = bucket_of(streams, stream->volume, where);
     struct tb_stream *stalest = bucket;
     uint32_t most = 0;
 
     for (struct tb_stream *old = bucket; old < bucket + TB_STREAM_WAYS; old++) {
-        uint32_t staleness = (streams->clock - old->seen) >> tb_min(old->steps, 6);
+        uint32_t staleness = (streams->clock - old->seen) >> old->steps;
 
-        if (old->length == 0) {
+        if (old->length_bytes == 0) {
             stalest = old;
             break;
         }
@@ -90,37 +119,72 @@ static void place(struct tb_streams *streams, const struct tb_stream *stream)
     *stalest = *stream;
 }
 
-static struct tb_stream_odds *odds_of(struct tb_streams *streams, uint32_t steps)
+/* The odds. */
+
+static struct tb_stream_odds *stepping_odds(struct tb_streams *streams,
+                                            const struct tb_stream *young)
 {
-    return &streams->odds[tb_min(steps, TB_STREAM_STAGES - 1)];
+    return &streams
+                ->stepping[young->length_bytes / (young->steps + 1) >= LARGE_BYTES][young->steps];
 }
 
-static void learn(struct tb_streams *streams, uint32_t steps)
+static int octave_of(const struct tb_stream *stream)
 {
-    struct tb_stream_odds *odds = odds_of(streams, steps);
+    return 63 - __builtin_clzll(stream->length_bytes);
+}
 
-    if (steps > 0)
-        odds_of(streams, steps - 1)->passed++;
+static void count_reached(struct tb_stream_odds *odds)
+{
     if (++odds->reached >= ODDS_MEMORY) {
         odds->reached /= 2;
         odds->passed /= 2;
     }
 }
 
-static bool likely_to_go_on(struct tb_streams *streams, uint32_t steps)
+/* `before` is NULL for a new stream. */
+static void learn(struct tb_streams *streams, const struct tb_stream *before,
+                  const struct tb_stream *stream)
 {
-    const struct tb_stream_odds *odds = odds_of(streams, steps);
-
-    return steps >= TB_STREAM_STAGES - 1 || 2 * odds->passed > odds->reached;
+    if (!established(stream))
+        count_reached(stepping_odds(streams, stream));
+    if (!before) {
+        count_reached(&streams->doubling[octave_of(stream)]);
+        return;
+    }
+    if (!established(before))
+        stepping_odds(streams, before)->passed++;
+    for (int octave = octave_of(before); octave < octave_of(stream); octave++) {
+        streams->doubling[octave].passed++;
+        count_reached(&streams->doubling[octave + 1]);
+    }
 }
 
-/* One wide stream's part of the share. */
-static uint32_t fair_share(struct tb_streams *streams, struct tb_stream *stream, uint32_t advance)
+static bool worth_a_try(struct tb_streams *streams, const struct tb_stream *young)
 {
-    streams->round_extents += advance;
-    if (streams->round_extents > streams->share) {
+    const struct tb_stream_odds *odds = stepping_odds(streams, young);
+
+    return odds->passed * WORTH_ONE_IN > odds->reached;
+}
+
+/* The window whose waste, should the stream end before it doubles, is a set part of its length. */
+static uint64_t affordable_bytes(const struct tb_streams *streams, const struct tb_stream *stream)
+{
+    const struct tb_stream_odds *odds = &streams->doubling[octave_of(stream)];
+    uint64_t ended = tb_max(odds->reached - tb_min(odds->reached, odds->passed), 1);
+
+    return tb_min(stream->length_bytes, UINT32_MAX * TB_KIB) / WASTE_ONE_IN *
+           (odds->reached + ODDS_TRUST) / ended;
+}
+
+/* The window. */
+
+/* One wide stream's part of the share. */
+static uint64_t fair_share(struct tb_streams *streams, struct tb_stream *stream, uint64_t bytes)
+{
+    streams->round_bytes += bytes;
+    if (streams->round_bytes > streams->share_bytes) {
         streams->round++;
-        streams->round_extents = 0;
+        streams->round_bytes = 0;
         streams->wide_before = streams->wide;
         streams->wide = 0;
     }
@@ -128,64 +192,66 @@ static uint32_t fair_share(struct tb_streams *streams, struct tb_stream *stream,
         stream->round = streams->round;
         streams->wide++;
     }
-    return (uint32_t)tb_div_up(streams->share, tb_max(streams->wide, streams->wide_before));
+    return tb_max(bytes, streams->share_bytes / tb_max(streams->wide, streams->wide_before));
 }
 
-/* How many extents a stream should be ahead. */
-static uint64_t window_of(struct tb_streams *streams, struct tb_stream *stream, uint32_t count)
+/* How many bytes a stream should be ahead after a read of `bytes`. */
+static uint64_t window_of(struct tb_streams *streams, struct tb_stream *stream, uint64_t bytes)
 {
-    uint64_t long_extents = LONG_BYTES / streams->extent_bytes;
     uint64_t useful_bytes = tb_max(streams->latency_us * BYTES_PER_US, MIN_LIMIT_BYTES);
-    uint64_t window = tb_max(count, stream->length / 8);
+    uint64_t window = tb_clamp(affordable_bytes(streams, stream), bytes, stream->length_bytes);
     bool wasteful = streams->wasted > streams->used + WASTE_MEMORY / 16;
 
-    if (stream->length > long_extents && stream->steps >= 3)
-        window += stream->length - long_extents;
-    else if (wasteful || !likely_to_go_on(streams, stream->steps))
+    if (!established(stream) && (wasteful || !worth_a_try(streams, stream)))
         return 0;
-    window = tb_min(window, wasteful ? count : useful_bytes / streams->extent_bytes);
-    return tb_min(window, window > count ? fair_share(streams, stream, count) : streams->share);
+    window = tb_min(window, wasteful ? bytes : useful_bytes);
+    if (window > bytes)
+        window = tb_min(window, fair_share(streams, stream, bytes));
+    return tb_min(window, streams->share_bytes);
 }
 
 /* Tops a stream's window up, once that makes a run of a good size. */
 static struct tb_policy_run hand_out(const struct tb_streams *streams, struct tb_stream *stream,
                                      uint64_t window)
 {
-    uint64_t least = tb_min(tb_max(window / 8, RUN_BYTES / streams->extent_bytes), window / 2);
-    uint64_t room = ((uint64_t)1 << TB_KEY_EXTENT_BITS) - 1 - tb_key_extent(stream->next - 1);
-    struct tb_policy_run run = {.key = stream->next + stream->ahead};
+    uint64_t least = tb_min(tb_max(window / 8, RUN_BYTES), window / 2) / streams->extent_bytes;
+    uint64_t end = tb_div_up(stream->next_bytes + window, streams->extent_bytes);
+    struct tb_policy_run run = {.key = tb_key(stream->volume, stream->ahead)};
 
-    window = tb_min(window, room);
-    if (window >= stream->ahead + least) {
-        run.count = (uint32_t)window - stream->ahead;
-        stream->ahead = (uint32_t)window;
+    if (end >= stream->ahead + least && end == tb_key_extent(end)) {
+        run.count = (uint32_t)(end - stream->ahead);
+        stream->ahead = end;
     }
     return run;
 }
 
-struct tb_policy_run tb_streams_read(struct tb_streams *streams, uint64_t key, uint32_t count,
+struct tb_policy_run tb_streams_read(struct tb_streams *streams, uint32_t volume,
+                                     uint64_t offset_bytes, uint64_t length_bytes,
                                      uint64_t limit_bytes)
 {
-    struct tb_stream *found = find(streams, key);
-    struct tb_stream stream = {.next = key + count, .length = count, .seen = ++streams->clock};
-    struct tb_policy_run run = {.key = stream.next};
+    struct tb_stream *found = find(streams, volume, offset_bytes, length_bytes);
+    struct tb_stream stream = {
+        .next_bytes = offset_bytes + length_bytes,
+        .length_bytes = length_bytes,
+        .ahead = tb_div_up(offset_bytes + length_bytes, streams->extent_bytes),
+        .volume = volume,
+        .seen = ++streams->clock,
+    };
 
     if (found) {
-        found->seen = stream.seen;
-        if (stream.next <= found->next)
-            return run;
-
-        uint64_t advance = stream.next - found->next;
-
-        stream.ahead = found->ahead - (uint32_t)tb_min(found->ahead, advance);
-        stream.length = (uint32_t)tb_min(found->length + advance, UINT32_MAX);
-        stream.steps = (uint32_t)tb_min(found->steps + 1, TB_STREAM_STAGES);
+        stream.length_bytes = found->length_bytes + tb_min(length_bytes * DISORDER,
+                                                           stream.next_bytes - found->next_bytes);
+        stream.ahead = tb_max(stream.ahead, found->ahead);
+        stream.steps = (uint32_t)tb_min(found->steps + 1, MAX_STEPS);
         stream.round = found->round;
-        found->length = 0;
     }
-    learn(streams, stream.steps);
-    run = hand_out(streams, &stream,
-                   tb_min(window_of(streams, &stream, count), limit_bytes / streams->extent_bytes));
+    learn(streams, found, &stream);
+    if (found)
+        found->length_bytes = 0;
+
+    uint64_t window = tb_min(window_of(streams, &stream, length_bytes), limit_bytes);
+    struct tb_policy_run run = hand_out(streams, &stream, window);
+
     place(streams, &stream);
     return run;
 }

@@ -4,20 +4,21 @@
 
 #include "policy/policy.h"
 
-#define TB_STREAM_BUCKETS 128U
-#define TB_STREAM_WAYS    8U
-#define TB_STREAM_STAGES  8U
+#define TB_STREAM_BUCKETS     256U
+#define TB_STREAM_WAYS        8U
+#define TB_STREAM_YOUNG_STEPS 3U
 
 struct tb_stream {
-    uint64_t next;   /* the key after the last one read */
-    uint32_t ahead;  /* extents from `next` that were handed out */
-    uint32_t length; /* extents read; 0 is an empty entry */
-    uint32_t steps;  /* reads that moved it on */
-    uint32_t seen;   /* the clock at its last read */
-    uint32_t round;  /* the last in which it was counted as wide */
+    uint64_t next_bytes;   /* the offset after the last one read */
+    uint64_t length_bytes; /* 0 is an empty entry */
+    uint64_t ahead;        /* the extent after the last one read or handed out */
+    uint32_t volume;
+    uint32_t steps; /* reads that moved it on */
+    uint32_t seen;  /* the clock at its last read */
+    uint32_t round; /* the last in which it was counted as wide */
 };
 
-/* Of the recent streams that took some number of steps, how many took another. */
+/* Of the recent streams that reached some point, how many reached the next. */
 struct tb_stream_odds {
     uint32_t reached;
     uint32_t passed;
@@ -25,14 +26,16 @@ struct tb_stream_odds {
 
 struct tb_streams {
     struct tb_stream table[TB_STREAM_BUCKETS][TB_STREAM_WAYS];
-    struct tb_stream_odds odds[TB_STREAM_STAGES];
+    struct tb_stream_odds stepping[2][TB_STREAM_YOUNG_STEPS]; /* of small reads, and of large */
+    struct tb_stream_odds doubling[64];                       /* by the logarithm of the length */
     uint32_t extent_bytes;
-    uint32_t share; /* extents that all streams together may be ahead */
+    uint64_t share_bytes; /* how far all streams together may be ahead */
+    uint32_t patience;    /* reads within which a young stream must go on */
     uint64_t latency_us;
     uint32_t clock; /* counts reads */
     /* Streams with a wide window divide the share. They are counted anew in each round. */
     uint32_t round;
-    uint64_t round_extents;
+    uint64_t round_bytes;
     uint32_t wide;
     uint32_t wide_before;
     /* What became of recent read-ahead. */
@@ -40,8 +43,10 @@ struct tb_streams {
     uint32_t wasted;
 };
 
-void tb_streams_init(struct tb_streams *streams, uint32_t extent_bytes, uint32_t share);
-struct tb_policy_run tb_streams_read(struct tb_streams *streams, uint64_t key, uint32_t count,
+void tb_streams_init(struct tb_streams *streams, uint32_t extent_bytes, uint32_t slots,
+                     uint32_t share_slots);
+struct tb_policy_run tb_streams_read(struct tb_streams *streams, uint32_t volume,
+                                     uint64_t offset_bytes, uint64_t length_bytes,
                                      uint64_t limit_bytes);
 void tb_streams_fetched(struct tb_streams *streams, uint64_t latency_us);
 
