@@ -368,7 +368,6 @@ void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, ui
         .arrived = saved >> 47 & TB_HEAT_ARRIVED_MAX,
         .scale = saved >> 53 & 31,
         .promoted = saved >> 60 & 1,
-        .uses = saved >> 61 & 7,
     };
 
     (void)key;
@@ -382,7 +381,7 @@ void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, ui
         heat = newcomer(0, now_ms);
         heat.level = level & TB_HEAT_LEVEL_MAX;
     }
-    heat.uses = tb_clamp(heat.uses, TB_USES_ONE, TB_USES_MAX) & 7;
+    heat.uses = tb_clamp(saved >> 61, TB_USES_ONE, TB_USES_MAX) & 7;
     tb_queues_remove(&policy->queues, slot);
     policy->queues.nodes[slot].heat = heat;
     /* Slots come back in no useful order, so all that can be told is the stale from the rest. */
