@@ -18,3 +18,7 @@ foreach(source ${sources})
   target_include_directories(${name} PRIVATE ${PROJECT_SOURCE_DIR}/daemon)
   target_link_libraries(${name} tierblk_core)
 endforeach()
+
+foreach(part arena command handshake link)
+  target_sources(fuzz_nbd PRIVATE ${PROJECT_SOURCE_DIR}/daemon/nbd/${part}.c)
+endforeach()

@@ -1,0 +1,165 @@
+/* The loop of a queue thread: advance every link, then turn the queue once. */
+#include "nbd/reactor.h"
+
+#include "nbd/link.h"
+#include "os/thread.h"
+
+#include <liburing.h>
+#include <poll.h>
+#include <sys/socket.h>
+
+struct tb_nbd_reactor {
+    struct tb_pool *pool;
+    pthread_t thread;
+    sem_t started;
+    struct tb_error error;
+    struct tb_queue *queue; /* NULL unless it started */
+
+    /* The thread's. */
+    struct tb_nbd_session *sessions;
+    struct tb_completion tick;
+    struct __kernel_timespec tick_interval;
+    bool ticking;
+
+    pthread_mutex_t lock; /* for changing what follows, and to keep the queue open meanwhile */
+    _Atomic(struct tb_nbd_session *) arrivals;
+    _Atomic bool stopping;
+};
+
+bool tb_nbd_session_hung_up(const struct tb_nbd_session *session)
+{
+    struct pollfd hang_up = {.fd = session->client_fd, .events = POLLRDHUP};
+    return poll(&hang_up, 1, 0) > 0;
+}
+
+static void finish(struct tb_nbd_session *session)
+{
+    /* In this order, so that a client that has seen the end can destroy the volume. */
+    tb_volume_close(session->export.volume);
+    shutdown(session->fd, SHUT_RDWR);
+    if (session->link)
+        tb_nbd_link_close(session->link);
+    sem_post(&session->over);
+}
+
+static void welcome_arrivals(struct tb_nbd_reactor *reactor)
+{
+    pthread_mutex_lock(&reactor->lock);
+    struct tb_nbd_session *arrivals = reactor->arrivals;
+    reactor->arrivals = NULL;
+    pthread_mutex_unlock(&reactor->lock);
+    for (struct tb_nbd_session *session = arrivals; session; session = arrivals) {
+        arrivals = session->next;
+        session->link = tb_nbd_link_open(reactor->queue, session->fd, &session->export);
+        if (session->link) {
+            session->next = reactor->sessions;
+            reactor->sessions = session;
+        } else {
+            tb_log(LOG_WARNING, "dropped an NBD client: there is no memory for its buffers");
+            finish(session);
+        }
+    }
+}
+
+static void advance_sessions(struct tb_nbd_reactor *reactor)
+{
+    for (struct tb_nbd_session **place = &reactor->sessions, *session; (session = *place);) {
+        if (session->evicted)
+            tb_nbd_link_abort(session->link);
+        if (tb_nbd_link_advance(session->link)) {
+            place = &session->next;
+        } else {
+            *place = session->next;
+            finish(session);
+        }
+    }
+}
+
+static void tick(struct tb_completion *completion, int result, uint32_t cqe_flags)
+{
+    (void)result;
+    (void)cqe_flags;
+    struct tb_nbd_reactor *reactor = TB_CONTAINER(completion, struct tb_nbd_reactor, tick);
+    reactor->ticking = false;
+    for (struct tb_nbd_session *session = reactor->sessions; session; session = session->next)
+        if (tb_nbd_link_tick(session->link) && tb_nbd_session_hung_up(session))
+            tb_nbd_link_abort(session->link);
+}
+
+static void *run(void *argument)
+{
+    struct tb_nbd_reactor *reactor = argument;
+    int result = tb_queue_open(reactor->pool, &reactor->queue, &reactor->error);
+    sem_post(&reactor->started);
+    if (result < 0)
+        return NULL;
+    while (!reactor->stopping) {
+        if (reactor->arrivals)
+            welcome_arrivals(reactor);
+        advance_sessions(reactor);
+        if (reactor->sessions && !reactor->ticking) {
+            io_uring_prep_timeout(tb_queue_sqe(reactor->queue, &reactor->tick),
+                                  &reactor->tick_interval, 0, 0);
+            reactor->ticking = true;
+        }
+        tb_queue_run(reactor->queue, true);
+    }
+    pthread_mutex_lock(&reactor->lock);
+    tb_queue_close(reactor->queue);
+    pthread_mutex_unlock(&reactor->lock);
+    return NULL;
+}
+
+void tb_nbd_reactor_add(struct tb_nbd_reactor *reactor, struct tb_nbd_session *session)
+{
+    pthread_mutex_lock(&reactor->lock);
+    session->next = reactor->arrivals;
+    reactor->arrivals = session;
+    pthread_mutex_unlock(&reactor->lock);
+    tb_queue_wake(reactor->queue);
+}
+
+void tb_nbd_reactor_wake(struct tb_nbd_reactor *reactor)
+{
+    tb_queue_wake(reactor->queue);
+}
+
+static void destroy(struct tb_nbd_reactor *reactor)
+{
+    pthread_mutex_destroy(&reactor->lock);
+    sem_destroy(&reactor->started);
+    free(reactor);
+}
+
+int tb_nbd_reactor_start(struct tb_pool *pool, struct tb_nbd_reactor **reactor,
+                         struct tb_error *error)
+{
+    struct tb_nbd_reactor *made = tb_alloc(sizeof *made);
+    made->pool = pool;
+    made->tick.done = tick;
+    made->tick_interval.tv_sec = 1;
+    sem_init(&made->started, 0, 0);
+    pthread_mutex_init(&made->lock, NULL);
+    if (tb_thread_start(&made->thread, "tb-nbd", run, made, &made->error) == 0) {
+        while (sem_wait(&made->started) < 0)
+            continue;
+        if (made->queue) {
+            *reactor = made;
+            return 0;
+        }
+        pthread_join(made->thread, NULL);
+    }
+    int result = tb_fail(error, made->error.code, "%s", made->error.message);
+    destroy(made);
+    return result;
+}
+
+void tb_nbd_reactor_stop(struct tb_nbd_reactor *reactor)
+{
+    pthread_mutex_lock(&reactor->lock);
+    reactor->stopping = true;
+    tb_queue_wake(reactor->queue);
+    pthread_mutex_unlock(&reactor->lock);
+    pthread_join(reactor->thread, NULL);
+    destroy(reactor);
+}
