@@ -1,0 +1,153 @@
+/* The table of commands. A command is decoded on its caller's thread, and runs as a task on the
+ * mover while the caller waits. */
+#include "control/control.h"
+
+#include "api/call.h"
+#include "control/reports.h"
+
+typedef int action_fn(struct tb_call *call, const struct tb_arguments *arguments);
+
+static int create(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_create(call, arguments->volume, arguments->size_bytes);
+}
+
+static int destroy(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_destroy(call, arguments->volume, arguments->force);
+}
+
+static int release(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_release(call, arguments->volume);
+}
+
+static int adopt(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_adopt(call, arguments->volume, arguments->force);
+}
+
+static int demote(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_demote(call, arguments->volume, arguments->range);
+}
+
+static int promote(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_promote(call, arguments->volume, arguments->range);
+}
+
+static int checkpoint(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_checkpoint(call, arguments->volume);
+}
+
+static int pin(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_pin(call, arguments->volume, arguments->range, arguments->for_ms);
+}
+
+static int unpin(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_unpin(call, arguments->volume, arguments->range);
+}
+
+static int set(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_set(call, arguments->volume, arguments->settings.items, arguments->settings.count);
+}
+
+static const struct command {
+    const char *name;
+    unsigned needs;
+    unsigned takes;
+    action_fn *act; /* replies with an empty object */
+    tb_command_fn *report;
+} commands[] = {
+    {"create", TB_ARG_VOLUME | TB_ARG_SIZE, 0, .act = create},
+    {"destroy", TB_ARG_VOLUME, TB_ARG_FORCE, .act = destroy},
+    {"release", TB_ARG_VOLUME, 0, .act = release},
+    {"adopt", TB_ARG_VOLUME, TB_ARG_FORCE, .act = adopt},
+    {"demote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = demote},
+    {"promote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = promote},
+    {"checkpoint", TB_ARG_VOLUME, 0, .act = checkpoint},
+    {"pin", TB_ARG_VOLUME, TB_ARG_RANGE | TB_ARG_FOR, .act = pin},
+    {"unpin", TB_ARG_VOLUME, TB_ARG_RANGE, .act = unpin},
+    {"set", TB_ARG_SETTINGS, TB_ARG_VOLUME, .act = set},
+    {"get", 0, TB_ARG_VOLUME, .report = tb_report_settings},
+    {"list", 0, TB_ARG_LOCAL, .report = tb_report_list},
+    {"stats", 0, TB_ARG_VOLUME, .report = tb_report_stats},
+    {"extents", TB_ARG_VOLUME, TB_ARG_RANGE, .report = tb_report_extents},
+    {"heatmap", TB_ARG_VOLUME | TB_ARG_CELLS, TB_ARG_RANGE, .report = tb_report_heatmap},
+    {"log", 0, TB_ARG_VOLUME | TB_ARG_AFTER, .report = tb_report_log},
+    {"gc", 0, 0, .report = tb_report_gc},
+    {"check", 0, TB_ARG_VOLUME | TB_ARG_DATA, .report = tb_report_check},
+};
+
+struct running {
+    struct tb_blocking_call blocking;
+    const struct command *command;
+    struct tb_arguments arguments;
+    json_object *reply;
+};
+
+static int run(struct tb_call *call)
+{
+    struct running *running = TB_CONTAINER(call, struct running, blocking.call);
+    const struct command *command = running->command;
+    return command->act ? command->act(call, &running->arguments)
+                        : command->report(call, &running->arguments, running->reply);
+}
+
+static int decode(json_object *request, struct running *running, struct tb_error *error)
+{
+    const char *name = tb_json_text(request, "command");
+    for (size_t i = 0; i < TB_COUNT(commands); i++)
+        if (strcmp(commands[i].name, name) == 0) {
+            running->command = &commands[i];
+            return tb_arguments_decode(request, commands[i].needs, commands[i].takes,
+                                       &running->arguments, error);
+        }
+    return tb_fail(error, -EINVAL, "there is no command \"%.64s\"", name);
+}
+
+json_object *tb_control_request(const char *command, const char *volume)
+{
+    json_object *request = json_object_new_object();
+    tb_json_set_text(request, "command", command);
+    tb_json_set_text(request, "volume", volume);
+    return request;
+}
+
+int tb_control_run(struct tb_pool *pool, json_object *request, json_object **reply,
+                   tb_progress_fn *progress, void *context, struct tb_error *error)
+{
+    struct running running = {.blocking.call.run = run};
+    int result = decode(request, &running, error);
+    if (result < 0)
+        return result;
+    running.reply = json_object_new_object();
+    result = tb_call_wait(pool, &running.blocking, progress, context, error);
+    if (result < 0)
+        json_object_put(running.reply);
+    else
+        *reply = running.reply;
+    return result;
+}
+
+int tb_pool_command(struct tb_pool *pool, const char *command, char **reply,
+                    tb_progress_fn *progress, void *context, struct tb_error *error)
+{
+    if (strlen(command) > TB_COMMAND_MAX_BYTES)
+        return tb_fail(error, -E2BIG, "a command has at most %d bytes", TB_COMMAND_MAX_BYTES);
+    json_object *request = NULL;
+    json_object *answer = NULL;
+    int result = tb_json_parse(command, &request, error);
+    if (result == 0)
+        result = tb_control_run(pool, request, &answer, progress, context, error);
+    if (result == 0)
+        *reply = tb_strdup(tb_json_line(answer));
+    json_object_put(request);
+    json_object_put(answer);
+    return result;
+}

@@ -1,0 +1,145 @@
+/* The two views of a volume's extents: runs, a page at a time, and a heat map of equal cells. Both
+ * bound their work and their reply at any volume size, and say in "next" where they stopped. */
+#include "control/reports.h"
+
+#include <math.h>
+
+enum {
+    PAGE_RUNS = 2048,
+    MAP_RUNS = 1 << 20,
+    MAX_CELLS = 4096,
+    STATES = TB_EXTENT_DIRTY + 1
+};
+
+static const char *const state_names[STATES] = {[TB_EXTENT_ZERO] = "zero",
+                                                [TB_EXTENT_COLD] = "cold",
+                                                [TB_EXTENT_CLEAN] = "clean",
+                                                [TB_EXTENT_DIRTY] = "dirty"};
+
+struct page {
+    json_object *runs;
+    uint64_t next_bytes;
+};
+
+static bool add_run(void *context, const struct tb_extent_run *run)
+{
+    struct page *page = context;
+    if (json_object_array_length(page->runs) == PAGE_RUNS) {
+        page->next_bytes = run->range.offset_bytes;
+        return false;
+    }
+    json_object *entry = tb_json_append_object(page->runs);
+    tb_report_range(entry, run->range);
+    tb_json_set_text(entry, "state", state_names[run->state]);
+    tb_json_set_real(entry, "heat", run->heat.heat);
+    tb_json_set_number(entry, "idle_ms", run->heat.idle_ms);
+    tb_json_set_number(entry, "to_cold_ms", run->heat.to_cold_ms);
+    tb_json_set_flag(entry, "pinned", run->pinned);
+    tb_json_set_flag(entry, "cooled", run->cooled);
+    return true;
+}
+
+int tb_report_extents(struct tb_call *call, const struct tb_arguments *arguments,
+                      json_object *reply)
+{
+    struct page page = {tb_json_set_array(reply, "runs"), TB_NEVER};
+    int result = tb_op_extents(call, arguments->volume, arguments->range, add_run, &page);
+    tb_json_set_number(reply, "next", page.next_bytes);
+    return result;
+}
+
+struct cell {
+    uint64_t state_bytes[STATES];
+    uint64_t pinned_bytes;
+    uint64_t cooled_bytes;
+    double heat; /* the highest */
+};
+
+struct map {
+    uint64_t start_bytes;
+    uint64_t end_bytes;
+    uint64_t cell_bytes;
+    uint64_t runs;
+    uint64_t next_bytes;
+    struct cell *cells;
+};
+
+static bool paint_run(void *context, const struct tb_extent_run *run)
+{
+    struct map *map = context;
+    uint64_t at = tb_max(run->range.offset_bytes, map->start_bytes);
+    uint64_t end = tb_min(run->range.offset_bytes + run->range.length_bytes, map->end_bytes);
+    if (++map->runs > MAP_RUNS) {
+        map->next_bytes = at;
+        return false;
+    }
+    while (at < end) {
+        uint64_t into = at - map->start_bytes;
+        uint64_t bytes = tb_min(end - at, map->cell_bytes - into % map->cell_bytes);
+        struct cell *cell = &map->cells[into / map->cell_bytes];
+        cell->state_bytes[run->state] += bytes;
+        cell->pinned_bytes += run->pinned ? bytes : 0;
+        cell->cooled_bytes += run->cooled ? bytes : 0;
+        cell->heat = fmax(cell->heat, run->heat.heat);
+        at += bytes;
+    }
+    return true;
+}
+
+/* What is 0 is left out, as most of most cells is. */
+static void add_cell(json_object *cells, const struct cell *cell)
+{
+    json_object *entry = tb_json_append_object(cells);
+    for (unsigned state = TB_EXTENT_COLD; state < STATES; state++)
+        if (cell->state_bytes[state])
+            tb_json_set_number(entry, state_names[state], cell->state_bytes[state]);
+    if (cell->pinned_bytes)
+        tb_json_set_number(entry, "pinned", cell->pinned_bytes);
+    if (cell->cooled_bytes)
+        tb_json_set_number(entry, "cooled", cell->cooled_bytes);
+    if (cell->heat > 0)
+        tb_json_set_real(entry, "heat", cell->heat);
+}
+
+/* Cells are a power of two of extents, so that they have round addresses and nest on zooming. */
+static int lay_out(struct tb_call *call, const struct tb_arguments *arguments, struct map *map)
+{
+    if (arguments->cells < 1 || arguments->cells > MAX_CELLS)
+        return tb_fail(&call->error, -EINVAL, "\"cells\" must be from 1 to %d", MAX_CELLS);
+    struct tb_stats stats = {0};
+    int result = tb_op_stats(call, arguments->volume, &stats);
+    if (result < 0)
+        return result;
+    struct tb_range range = arguments->range;
+    uint64_t size_bytes = stats.gauges.size_bytes;
+    if (range.offset_bytes >= size_bytes || range.length_bytes == 0)
+        return tb_fail(&call->error, -EINVAL, "the range holds nothing of the volume");
+    map->start_bytes = tb_round_down(range.offset_bytes, stats.extent_bytes);
+    map->end_bytes =
+        range.offset_bytes + tb_min(range.length_bytes, size_bytes - range.offset_bytes);
+    map->cell_bytes = stats.extent_bytes;
+    while (map->cell_bytes * arguments->cells < map->end_bytes - map->start_bytes)
+        map->cell_bytes *= 2;
+    return 0;
+}
+
+int tb_report_heatmap(struct tb_call *call, const struct tb_arguments *arguments,
+                      json_object *reply)
+{
+    struct map map = {.next_bytes = TB_NEVER};
+    int result = lay_out(call, arguments, &map);
+    if (result < 0)
+        return result;
+    struct tb_range range = {map.start_bytes, map.end_bytes - map.start_bytes};
+    uint64_t count = tb_div_up(range.length_bytes, map.cell_bytes);
+    map.cells = tb_alloc(count * sizeof *map.cells);
+    result = tb_op_extents(call, arguments->volume, range, paint_run, &map);
+    tb_report_range(reply, range);
+    tb_json_set_number(reply, "cell_bytes", map.cell_bytes);
+    tb_json_set_number(reply, "next", map.next_bytes);
+    json_object *cells = tb_json_set_array(reply, "cells");
+    for (uint64_t i = 0; i < count; i++)
+        add_cell(cells, &map.cells[i]);
+    free(map.cells);
+    return result;
+}

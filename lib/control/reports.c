@@ -1,0 +1,132 @@
+/* The replies of list, log, gc, check and get. */
+#include "control/reports.h"
+
+#include "settings/table.h"
+
+enum {
+    MAX_DAMAGES = 10000 /* that one reply lists; all are counted */
+};
+
+void tb_report_range(json_object *object, struct tb_range range)
+{
+    tb_json_set_number(object, "offset", range.offset_bytes);
+    tb_json_set_number(object, "length", range.length_bytes);
+}
+
+static void add_listing(void *volumes, const struct tb_listing *listing)
+{
+    static const char *const states[] = {[TB_OWNED] = "owned",
+                                         [TB_FENCED] = "fenced",
+                                         [TB_RELEASED] = "released",
+                                         [TB_ELSEWHERE] = "elsewhere"};
+    json_object *volume = tb_json_append_object(volumes);
+    tb_json_set_text(volume, "name", listing->name);
+    tb_json_set_text(volume, "state", states[listing->ownership]);
+    tb_json_set_text(volume, "owner", listing->owner);
+    tb_json_set_number(volume, "users", listing->users);
+    tb_json_set_number(volume, "checkpoint_age_ms", listing->checkpoint_age_ms);
+    tb_report_gauges(volume, &listing->gauges);
+}
+
+static int by_name(const void *a, const void *b)
+{
+    return strverscmp(tb_json_text(*(json_object *const *)a, "name"),
+                      tb_json_text(*(json_object *const *)b, "name"));
+}
+
+static void mark_incomplete(struct tb_call *call, json_object *volumes)
+{
+    json_object *volume;
+    struct tb_settings settings;
+    for (size_t i = 0; (volume = tb_json_at(volumes, i)); i++)
+        if (strcmp(tb_json_text(volume, "state"), "owned") == 0 &&
+            tb_op_get(call, tb_json_text(volume, "name"), &settings) == 0 && settings.incomplete)
+            tb_json_set_text(volume, "state", "incomplete");
+}
+
+/* An operator needs the pool's own volumes most while the store is down, so that is no failure. */
+int tb_report_list(struct tb_call *call, const struct tb_arguments *arguments, json_object *reply)
+{
+    json_object *volumes = tb_json_set_array(reply, "volumes");
+    int result = tb_op_list(call, !arguments->local, add_listing, volumes);
+    json_object_array_sort(volumes, by_name);
+    tb_json_set_text(reply, "store_problem", result < 0 ? call->error.message : "");
+    if (result < 0 && call->cancelled)
+        return result;
+    mark_incomplete(call, volumes);
+    return 0;
+}
+
+static void add_move(void *moves, const struct tb_move *move)
+{
+    json_object *entry = tb_json_append_object(moves);
+    tb_json_set_number(entry, "sequence", move->sequence);
+    tb_json_set_number(entry, "time_ms", move->wall_ms);
+    tb_json_set_text(entry, "volume", move->volume);
+    tb_report_range(entry, move->range);
+    tb_json_set_text(entry, "to", move->to_hot ? "hot" : "cold");
+    tb_json_set_text(entry, "reason", move->reason);
+    tb_json_set_real(entry, "heat", move->heat);
+    tb_json_set_number(entry, "duration_us", move->duration_us);
+}
+
+int tb_report_log(struct tb_call *call, const struct tb_arguments *arguments, json_object *reply)
+{
+    return tb_op_moves(call, arguments->volume, arguments->after, add_move,
+                       tb_json_set_array(reply, "moves"));
+}
+
+int tb_report_gc(struct tb_call *call, const struct tb_arguments *arguments, json_object *reply)
+{
+    (void)arguments;
+    struct tb_gc_report report = {0};
+    int result = tb_op_gc(call, &report);
+    tb_json_set_number(reply, "deleted_packs", report.deleted_packs);
+    tb_json_set_number(reply, "compacted_bytes", report.compacted_bytes);
+    tb_json_set_number(reply, "stored_bytes", report.stored_bytes);
+    return result;
+}
+
+struct findings {
+    json_object *list;
+    uint64_t found;
+    uint64_t repaired;
+};
+
+static void add_damage(void *context, const struct tb_damage *damage)
+{
+    struct findings *findings = context;
+    findings->repaired += damage->repaired;
+    if (++findings->found > MAX_DAMAGES)
+        return;
+    json_object *entry = tb_json_append_object(findings->list);
+    tb_json_set_text(entry, "volume", damage->volume);
+    tb_report_range(entry, damage->range);
+    tb_json_set_text(entry, "cause", damage->cause);
+    tb_json_set_flag(entry, "repaired", damage->repaired);
+}
+
+int tb_report_check(struct tb_call *call, const struct tb_arguments *arguments, json_object *reply)
+{
+    struct findings findings = {.list = tb_json_set_array(reply, "damage")};
+    int result = tb_op_check(call, arguments->volume, arguments->data, add_damage, &findings);
+    tb_json_set_number(reply, "found", findings.found);
+    tb_json_set_number(reply, "repaired", findings.repaired);
+    return result;
+}
+
+int tb_report_settings(struct tb_call *call, const struct tb_arguments *arguments,
+                       json_object *reply)
+{
+    struct tb_settings settings;
+    int result = tb_op_get(call, arguments->volume, &settings);
+    if (result < 0)
+        return result;
+    for (const struct tb_setting *setting = tb_settings_table; setting->key; setting++)
+        if (tb_setting_applies(setting, arguments->volume != NULL)) {
+            char *value = tb_setting_print(setting, &settings);
+            tb_json_set_text(reply, setting->key, value);
+            free(value);
+        }
+    return 0;
+}

@@ -1,0 +1,22 @@
+/* The commands that have something to say. Each runs in a task on the mover, and fills `reply`. */
+#ifndef TB_CONTROL_REPORTS_H
+#define TB_CONTROL_REPORTS_H
+
+#include "control/arguments.h"
+
+typedef int tb_command_fn(struct tb_call *call, const struct tb_arguments *arguments,
+                          json_object *reply);
+
+tb_command_fn tb_report_stats;   /* stats.c */
+tb_command_fn tb_report_extents; /* extents.c */
+tb_command_fn tb_report_heatmap;
+tb_command_fn tb_report_list; /* reports.c */
+tb_command_fn tb_report_log;
+tb_command_fn tb_report_gc;
+tb_command_fn tb_report_check;
+tb_command_fn tb_report_settings;
+
+void tb_report_range(json_object *object, struct tb_range range);
+void tb_report_gauges(json_object *object, const struct tb_gauges *gauges);
+
+#endif
