@@ -33,6 +33,13 @@ find_package(Threads REQUIRED)
 find_package(PkgConfig REQUIRED)
 
 add_subdirectory(lib)
+# The programs cannot link until the engine's sources are in the tree.
+file(GLOB engine CONFIGURE_DEPENDS lib/pool/*.c)
+if(NOT engine)
+  set(unlinkable EXCLUDE_FROM_ALL)
+endif()
+add_subdirectory(daemon ${unlinkable})
+add_subdirectory(tools/cli ${unlinkable})
 if(TIERBLK_TESTS)
   enable_testing()
   add_subdirectory(tests)

@@ -1,0 +1,18 @@
+/* tierblkd's command line, which is also that of `tierblk serve`. */
+#ifndef TB_DAEMON_CONFIG_H
+#define TB_DAEMON_CONFIG_H
+
+#include "nbd/server.h"
+
+/* The text is that of argv, and NULL where an option was not given. */
+struct tb_config {
+    const char *pool;
+    const char *http;
+    const char *http_host;
+    struct tb_nbd_options nbd;
+};
+
+/* Returns 1 if it has only printed the help or the version. Every error is one of usage. */
+int tb_config_read(struct tb_config *config, int argc, char **argv, struct tb_error *error);
+
+#endif

@@ -1,0 +1,119 @@
+/* Accepts control connections, and gives each a thread: a command may block for hours, and there
+ * are few. The accepting thread alone owns the table of seats, until it has been joined. */
+#include "control/server.h"
+
+#include "control/client.h"
+#include "control/socket.h"
+#include "os/thread.h"
+
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum {
+    SEATS = 64,
+    RETRY_US = 100 * 1000
+};
+
+struct seat {
+    struct tb_daemon *daemon; /* NULL while the seat is free */
+    int fd;
+    pthread_t thread;
+    atomic_bool finished;
+};
+
+struct tb_control_server {
+    struct tb_daemon *daemon;
+    int fd;
+    pthread_t thread;
+    struct seat seats[SEATS];
+};
+
+static void *serve_seat(void *argument)
+{
+    struct seat *seat = argument;
+    tb_client_serve(seat->daemon, seat->fd);
+    close(seat->fd);
+    seat->finished = true;
+    return NULL;
+}
+
+static void vacate(struct seat *seat)
+{
+    if (seat->daemon)
+        pthread_join(seat->thread, NULL);
+    seat->daemon = NULL;
+    seat->finished = false;
+}
+
+static int seat_client(struct tb_control_server *server, int fd, struct tb_error *error)
+{
+    for (struct seat *seat = server->seats; seat < server->seats + SEATS; seat++) {
+        if (seat->daemon && !seat->finished)
+            continue;
+        vacate(seat);
+        seat->daemon = server->daemon;
+        seat->fd = fd;
+        int result = tb_thread_start(&seat->thread, "tb-command", serve_seat, seat, error);
+        if (result < 0)
+            seat->daemon = NULL;
+        return result;
+    }
+    return tb_fail(error, -EBUSY, "the daemon is running %d commands already; try again", SEATS);
+}
+
+static void *accept_clients(void *argument)
+{
+    struct tb_control_server *server = argument;
+    for (;;) {
+        struct tb_error error;
+        int fd = accept4(server->fd, NULL, NULL, SOCK_CLOEXEC);
+        if (fd < 0 && errno == EINVAL) /* the socket was shut down */
+            return NULL;
+        if (fd < 0) {
+            tb_log(LOG_WARNING, "cannot accept a control connection: %s", strerror(errno));
+            usleep(RETRY_US);
+        } else if (seat_client(server, fd, &error) < 0) {
+            tb_client_refuse(fd, &error);
+            close(fd);
+        }
+    }
+}
+
+static void discard(struct tb_control_server *server)
+{
+    char *path = tb_sprintf("%s/" TB_CONTROL_SOCKET, server->daemon->pool_path);
+    unlink(path);
+    free(path);
+    close(server->fd);
+    free(server);
+}
+
+int tb_control_start(struct tb_daemon *daemon, struct tb_control_server **server,
+                     struct tb_error *error)
+{
+    int fd = tb_socket_listen(daemon->pool_path, TB_CONTROL_SOCKET);
+    if (fd < 0)
+        return tb_fail(error, fd, "cannot listen on %s/" TB_CONTROL_SOCKET ": %s",
+                       daemon->pool_path, strerror(-fd));
+    struct tb_control_server *made = tb_alloc(sizeof *made);
+    made->daemon = daemon;
+    made->fd = fd;
+    int result = tb_thread_start(&made->thread, "tb-control", accept_clients, made, error);
+    if (result < 0)
+        discard(made);
+    else
+        *server = made;
+    return result;
+}
+
+void tb_control_stop(struct tb_control_server *server)
+{
+    if (!server)
+        return;
+    TB_ASSERT(server->daemon->stopping);
+    shutdown(server->fd, SHUT_RDWR);
+    pthread_join(server->thread, NULL);
+    for (struct seat *seat = server->seats; seat < server->seats + SEATS; seat++)
+        vacate(seat);
+    discard(server);
+}

@@ -1,0 +1,15 @@
+/* What the daemon's servers share. */
+#ifndef TB_DAEMON_DAEMON_H
+#define TB_DAEMON_DAEMON_H
+
+#include <stdatomic.h>
+#include <tierblk/tierblk.h>
+
+struct tb_daemon {
+    char *pool_path;
+    struct tb_pool *pool;
+    struct tb_ublk *ublk;
+    atomic_bool stopping; /* commands that see it give up */
+};
+
+#endif

@@ -1,0 +1,100 @@
+/* The paths. Nothing here can change the pool: the API passes on only the commands that report. */
+#include "http/routes.h"
+
+#include "os/thread.h"
+
+#include <microhttpd.h>
+
+#define PATIENCE_US (15 * TB_SECOND_US)
+
+/* Made by CMake from the files in page/. */
+extern const unsigned char tb_http_page[];
+
+struct asking {
+    struct tb_daemon *daemon;
+    uint64_t deadline_us;
+};
+
+static bool still_wanted(void *context, uint64_t done_bytes, uint64_t total_bytes)
+{
+    (void)done_bytes;
+    (void)total_bytes;
+    const struct asking *asking = context;
+    return !asking->daemon->stopping && tb_clock_us() < asking->deadline_us;
+}
+
+int tb_http_ask(struct tb_daemon *daemon, json_object *request, json_object **reply,
+                struct tb_error *error)
+{
+    struct asking asking = {daemon, tb_clock_us() + PATIENCE_US};
+    int result = tb_control_run(daemon->pool, request, reply, still_wanted, &asking, error);
+    json_object_put(request);
+    return result;
+}
+
+static int send_report(struct tb_daemon *daemon, const char *command, json_object *query,
+                       struct tb_http_answer *answer, struct tb_error *error)
+{
+    json_object *reply = NULL;
+    tb_json_set_text(query, "command", command);
+    if (strcmp(command, "list") == 0) /* a viewer must not keep an idle pool's store busy */
+        tb_json_set_flag(query, "local", true);
+    int result = tb_http_ask(daemon, json_object_get(query), &reply, error);
+    if (result < 0)
+        return result;
+    answer->type = "application/json";
+    fprintf(answer->body, "%s\n", tb_json_line(reply));
+    json_object_put(reply);
+    return 0;
+}
+
+static int send_health(struct tb_daemon *daemon, struct tb_http_answer *answer,
+                       struct tb_error *error)
+{
+    json_object *stats = NULL;
+    int result = tb_http_ask(daemon, tb_control_request("stats", NULL), &stats, error);
+    if (result < 0)
+        return result;
+    if (strcmp(tb_json_text(stats, "health"), "ok") != 0)
+        answer->status = MHD_HTTP_SERVICE_UNAVAILABLE;
+    fprintf(answer->body, "%s\n", tb_json_text(stats, "health"));
+    for (const char *const *part = tb_control_parts; *part; part++)
+        if (*tb_control_problem(stats, *part))
+            fprintf(answer->body, "%s: %s\n", *part, tb_control_problem(stats, *part));
+    json_object_put(stats);
+    return 0;
+}
+
+static int route(struct tb_daemon *daemon, const char *path, json_object *query,
+                 struct tb_http_answer *answer, struct tb_error *error)
+{
+    static const char *const reports[] = {"/api/stats", "/api/list", "/api/heatmap", "/api/log"};
+    if (strcmp(path, "/") == 0) {
+        answer->type = "text/html; charset=utf-8";
+        fputs((const char *)tb_http_page, answer->body);
+        return 0;
+    }
+    if (strcmp(path, "/health") == 0)
+        return send_health(daemon, answer, error);
+    if (strcmp(path, "/metrics") == 0) {
+        answer->type = "text/plain; version=0.0.4; charset=utf-8";
+        return tb_http_metrics(daemon, answer->body, error);
+    }
+    for (size_t i = 0; i < TB_COUNT(reports); i++)
+        if (strcmp(path, reports[i]) == 0)
+            return send_report(daemon, strrchr(path, '/') + 1, query, answer, error);
+    return tb_fail(error, -ENOENT, "there is no such page; try /, /metrics or /health");
+}
+
+void tb_http_route(struct tb_daemon *daemon, const char *path, json_object *query,
+                   struct tb_http_answer *answer)
+{
+    struct tb_error error;
+    int result = route(daemon, path, query, answer, &error);
+    if (result == 0)
+        return;
+    answer->status = result == -ENOENT   ? MHD_HTTP_NOT_FOUND
+                     : result == -EINVAL ? MHD_HTTP_BAD_REQUEST
+                                         : MHD_HTTP_SERVICE_UNAVAILABLE;
+    fprintf(answer->body, "%s\n", error.message);
+}

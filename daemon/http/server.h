@@ -1,0 +1,20 @@
+/* The HTTP server: the dashboard, its read-only API, /metrics and /health. */
+#ifndef TB_DAEMON_HTTP_SERVER_H
+#define TB_DAEMON_HTTP_SERVER_H
+
+#include "daemon.h"
+
+struct tb_http_server;
+
+/* `listen` is HOST:PORT or [IPV6]:PORT, where port 0 takes a free one. Requests must name an
+ * address, localhost, that HOST, or `extra_host`, which may be NULL. */
+int tb_http_start(struct tb_daemon *daemon, const char *listen, const char *extra_host,
+                  struct tb_http_server **server, struct tb_error *error);
+
+/* "HOST:PORT", with the port as bound. */
+const char *tb_http_address(const struct tb_http_server *server);
+
+/* Waits for the requests, which `daemon->stopping` cancels. NULL is allowed. */
+void tb_http_stop(struct tb_http_server *server);
+
+#endif

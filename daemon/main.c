@@ -1,0 +1,159 @@
+/* tierblkd: opens one pool, starts its servers, waits for a signal and stops them again. */
+#include "config.h"
+#include "control/server.h"
+#include "control/socket.h"
+#include "http/server.h"
+#include "ublk/ublk.h"
+
+#include <malloc.h>
+#include <signal.h>
+#include <stdio.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <systemd/sd-daemon.h>
+#include <time.h>
+#include <unistd.h>
+
+enum {
+    EXIT_USAGE = 2
+};
+
+struct servers {
+    struct tb_nbd_server *nbd;
+    struct tb_http_server *http;
+    struct tb_control_server *control;
+};
+
+static void log_to_journal(int priority, const char *line)
+{
+    fprintf(stderr, "<%d>%s\n", priority, line);
+}
+
+static void log_with_time(int priority, const char *line)
+{
+    char stamp[32];
+    struct tm now;
+    strftime(stamp, sizeof stamp, "%F %T", localtime_r(&(time_t){time(NULL)}, &now));
+    const char *level = priority <= LOG_ERR       ? "error: "
+                        : priority == LOG_WARNING ? "warning: "
+                                                  : "";
+    fprintf(stderr, "%s %s%s\n", stamp, level, line);
+}
+
+/* The variable is inherited, so it counts only if it names this very stream. */
+static bool stderr_is_journal(void)
+{
+    const char *stream = getenv("JOURNAL_STREAM");
+    struct stat status;
+    char ours[48];
+    if (!stream || fstat(STDERR_FILENO, &status) < 0)
+        return false;
+    tb_format(ours, sizeof ours, "%ju:%ju", (uintmax_t)status.st_dev, (uintmax_t)status.st_ino);
+    return strcmp(stream, ours) == 0;
+}
+
+static void prepare_process(void)
+{
+    tb_ublk_prepare_process();
+    tb_log_set_sink(stderr_is_journal() ? log_to_journal : log_with_time);
+
+    /* Left alone, glibc raises both limits after the first large free, and from then on keeps the
+     * memory of pack buffers for good. */
+    mallopt(M_MMAP_THRESHOLD, (int)(512 * TB_KIB));
+    mallopt(M_TRIM_THRESHOLD, (int)(4 * TB_MIB));
+
+    struct rlimit files;
+    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
+        files.rlim_cur = files.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &files);
+    }
+}
+
+/* Every later thread inherits the mask, so only sigwait sees these. */
+static void block_stop_signals(sigset_t *signals)
+{
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
+    sigemptyset(signals);
+    sigaddset(signals, SIGTERM);
+    sigaddset(signals, SIGINT);
+    struct sigaction hangup;
+    if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN) /* nohup */
+        sigaddset(signals, SIGHUP);
+    pthread_sigmask(SIG_BLOCK, signals, NULL);
+}
+
+/* The control socket comes last: once it answers, all the rest does. */
+static int start(struct tb_daemon *daemon, const struct tb_config *config, struct servers *servers,
+                 struct tb_error *error)
+{
+    int result = tb_nbd_start(daemon->pool, &config->nbd, &servers->nbd, error);
+    if (result == 0 && config->http)
+        result = tb_http_start(daemon, config->http, config->http_host, &servers->http, error);
+    if (result == 0)
+        result = tb_ublk_start(daemon->pool, daemon->pool_path, &daemon->ublk, error);
+    if (result < 0)
+        return result;
+    if (tb_nbd_address(servers->nbd))
+        tb_log(LOG_INFO, "NBD on %s", tb_nbd_address(servers->nbd));
+    if (servers->http)
+        tb_log(LOG_INFO, "dashboard on http://%s/", tb_http_address(servers->http));
+    return tb_control_start(daemon, &servers->control, error);
+}
+
+static void stop(struct tb_daemon *daemon, struct servers *servers)
+{
+    daemon->stopping = true;
+    if (daemon->ublk)
+        tb_ublk_interrupt(daemon->ublk);
+    tb_nbd_stop(servers->nbd);
+    tb_control_stop(servers->control);
+    tb_http_stop(servers->http);
+    if (daemon->ublk)
+        tb_ublk_stop(daemon->ublk);
+}
+
+static int serve(struct tb_daemon *daemon, const struct tb_config *config, struct tb_error *error)
+{
+    sigset_t signals;
+    block_stop_signals(&signals);
+    int result = tb_pool_open(daemon->pool_path, &daemon->pool, error);
+    if (result < 0)
+        return result;
+    struct servers servers = {0};
+    result = start(daemon, config, &servers, error);
+    if (result == 0) {
+        int number = 0;
+        tb_log(LOG_INFO, "serving %s, with NBD at %s", daemon->pool_path, config->nbd.socket_path);
+        sd_notify(0, "READY=1");
+        sigwait(&signals, &number);
+        sd_notify(0, "STOPPING=1");
+        tb_log(LOG_INFO, "stopping on SIG%s", sigabbrev_np(number));
+    }
+    stop(daemon, &servers);
+    struct tb_error unheard;
+    int closed = tb_pool_close(daemon->pool, result < 0 ? &unheard : error);
+    return result < 0 ? result : closed;
+}
+
+int main(int argc, char **argv)
+{
+    struct tb_config config;
+    struct tb_error error;
+    int result = tb_config_read(&config, argc, argv, &error);
+    if (result < 0)
+        fprintf(stderr, "tierblkd: %s; see `tierblk serve --help`\n", error.message);
+    if (result != 0)
+        return result < 0 ? EXIT_USAGE : EXIT_SUCCESS;
+
+    prepare_process();
+    struct tb_daemon daemon = {.pool_path = tb_pool_path(config.pool)};
+    char *nbd_path = tb_sprintf("%s/" TB_NBD_SOCKET, daemon.pool_path);
+    config.nbd.socket_path = nbd_path;
+    result = serve(&daemon, &config, &error);
+    if (result < 0)
+        fprintf(stderr, "tierblkd: %s\n", error.message);
+    free(nbd_path);
+    free(daemon.pool_path);
+    return result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;
+}

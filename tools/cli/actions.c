@@ -1,0 +1,178 @@
+/* The commands that are one request and a short answer. */
+#include "cli.h"
+
+#include "settings/table.h"
+
+#include <inttypes.h>
+
+typedef void print_fn(json_object *reply);
+
+/* Sends `request`, and prints the reply as JSON or with `print`, which may be NULL. */
+static int ask(struct cli *cli, json_object *request, print_fn *print)
+{
+    json_object *reply = NULL;
+    int result = cli_call(cli, request, &reply);
+    if (result == 0 && cli->json)
+        cli_print_json(reply);
+    else if (result == 0 && print)
+        print(reply);
+    json_object_put(reply);
+    return result;
+}
+
+int cli_act(struct cli *cli)
+{
+    uint64_t for_ms = TB_NEVER;
+    json_object *request = NULL;
+    int result = cli_parse(cli, "for", tb_parse_duration, &for_ms);
+    if (result == 0 && for_ms == 0)
+        return cli_misuse(cli, "--for must be longer than 0");
+    if (result == 0)
+        result = cli_request(cli, cli->command->name, &request);
+    if (result < 0)
+        return result;
+    if (for_ms != TB_NEVER)
+        tb_json_set_number(request, "for_ms", for_ms);
+    if (tb_option(&cli->line, "force"))
+        tb_json_set_flag(request, "force", true);
+    return ask(cli, request, NULL);
+}
+
+int cli_create(struct cli *cli)
+{
+    uint64_t size_bytes = 0;
+    if (!tb_option(&cli->line, "size"))
+        return cli_misuse(cli, "create needs --size, such as --size 10G");
+    int result = cli_parse(cli, "size", tb_parse_size, &size_bytes);
+    if (result < 0)
+        return result;
+    json_object *request = tb_control_request("create", cli->line.words[0]);
+    tb_json_set_number(request, "size", size_bytes);
+    return ask(cli, request, NULL);
+}
+
+static void print_device(json_object *reply)
+{
+    puts(tb_json_text(reply, "device"));
+}
+
+int cli_attach(struct cli *cli)
+{
+    return ask(cli, tb_control_request("attach", cli->line.words[0]), print_device);
+}
+
+static void print_collected(json_object *reply)
+{
+    printf("Deleted %" PRIu64 " packs and compacted %s. The store now holds %s.\n",
+           tb_json_number(reply, "deleted_packs"),
+           tb_size_brief(tb_json_number(reply, "compacted_bytes")).text,
+           tb_size_brief(tb_json_number(reply, "stored_bytes")).text);
+}
+
+int cli_gc(struct cli *cli)
+{
+    return ask(cli, tb_control_request("gc", NULL), print_collected);
+}
+
+static void print_damage(json_object *reply)
+{
+    json_object *damage;
+    size_t listed = 0;
+    for (; (damage = tb_json_at(tb_json_member(reply, "damage"), listed)); listed++) {
+        const char *volume = tb_json_text(damage, "volume");
+        printf("%s", *volume ? volume : "the pool");
+        if (tb_json_number(damage, "length"))
+            printf(" %s:%s", tb_size_text(tb_json_number(damage, "offset")).text,
+                   tb_size_text(tb_json_number(damage, "length")).text);
+        printf(": %s%s\n", tb_json_text(damage, "cause"),
+               tb_json_flag(damage, "repaired") ? " (repaired)" : "");
+    }
+    if (tb_json_number(reply, "found") > listed)
+        printf("... and %" PRIu64 " more\n", tb_json_number(reply, "found") - listed);
+    if (listed == 0)
+        puts("No damage found.");
+}
+
+int cli_check(struct cli *cli)
+{
+    json_object *request = tb_control_request("check", cli->line.words[0]);
+    json_object *reply = NULL;
+    tb_json_set_flag(request, "data", tb_option(&cli->line, "data") != NULL);
+    int result = cli_call(cli, request, &reply);
+    if (result < 0)
+        return result;
+    (cli->json ? cli_print_json : print_damage)(reply);
+    uint64_t left = tb_json_number(reply, "found") - tb_json_number(reply, "repaired");
+    json_object_put(reply);
+    if (left == 0)
+        return 0;
+    return cli_fail(cli, -EIO,
+                    "damage is left in %" PRIu64 " place%s; restore the objects named, or "
+                    "overwrite the ranges",
+                    left, left == 1 ? "" : "s");
+}
+
+static void print_settings(json_object *reply)
+{
+    json_object_iter member;
+    json_object_object_foreachC (reply, member)
+        printf("%s=%s\n", member.key, json_object_get_string(member.val));
+}
+
+/* A volume has the pool's value of whatever it cannot set itself. */
+static int get_one(struct cli *cli, const char *volume, const struct tb_setting *setting)
+{
+    if (!volume && !tb_setting_applies(setting, false))
+        return cli_fail(cli, -EINVAL, "%s is a setting of a volume; use `tierblk get VOL %s`",
+                        setting->key, setting->key);
+    json_object *reply = NULL;
+    int result = cli_call(cli, tb_control_request("get", volume), &reply);
+    if (result == 0 && !tb_json_member(reply, setting->key)) {
+        json_object_put(reply);
+        result = cli_call(cli, tb_control_request("get", NULL), &reply);
+    }
+    if (result < 0)
+        return result;
+    json_object *one = json_object_new_object();
+    tb_json_set_text(one, setting->key, tb_json_text(reply, setting->key));
+    if (cli->json)
+        cli_print_json(one);
+    else
+        puts(tb_json_text(one, setting->key));
+    json_object_put(one);
+    json_object_put(reply);
+    return 0;
+}
+
+int cli_get(struct cli *cli)
+{
+    const char *const *words = cli->line.words;
+    size_t count = cli->line.word_count;
+    const struct tb_setting *setting = NULL;
+    int result = count ? tb_setting_find(words[count - 1], &setting, &cli->error) : -ENOENT;
+    if (result == 0)
+        return get_one(cli, count == 2 ? words[0] : NULL, setting);
+    if (count == 2)
+        return result;
+    result = ask(cli, tb_control_request("get", words[0]), print_settings);
+    if (result == -ENOENT && count == 1)
+        return cli_fail(cli, result,
+                        "there is no setting or volume '%.64s'; `tierblk get` and `tierblk list` "
+                        "show them",
+                        words[0]);
+    return result;
+}
+
+int cli_set(struct cli *cli)
+{
+    const char *const *words = cli->line.words;
+    const char *volume = words[1] && !strchr(words[0], '=') ? *words++ : NULL;
+    for (const char *const *word = words; *word; word++)
+        if (!strchr(*word, '='))
+            return cli_misuse(cli, "'%.64s' is not of the form KEY=VALUE", *word);
+    json_object *request = tb_control_request("set", volume);
+    json_object *settings = tb_json_set_array(request, "settings");
+    for (; *words; words++)
+        json_object_array_add(settings, json_object_new_string(*words));
+    return ask(cli, request, NULL);
+}

@@ -1,0 +1,74 @@
+/* The table of commands, from which parsing and help follow. */
+#include "cli.h"
+
+/* clang-format off */
+#define OPTIONS(...) .options = (const struct tb_option[]){__VA_ARGS__, {0}}
+#define RANGE {"range", 0, "OFFSET:LENGTH", "Only this part of the volume, such as 1G:512M"}
+
+const struct cli_command cli_commands[] = {
+    {"init", "[--hot PATH[:SIZE]] [--cold URL] [-o KEY=VALUE]...", "Make a pool", cli_init, 0, 0,
+     OPTIONS({"hot", 0, "PATH[:SIZE]", "The hot tier: a file or a block device (1G in POOL)"},
+             {"cold", 0, "URL", "The store: s3://bucket[/prefix] or file:///dir (in POOL)"},
+             {"option", 'o', "KEY=VALUE", "A setting, or preallocation=auto|full|off"}),
+     .details = "It proves that it can write, read and delete in the store. A store that holds\n"
+                "volumes is joined, not wiped. A failure changes nothing.",
+     .lists_settings = true},
+    {"serve", "[--listen HOST:PORT] [--http HOST:PORT]", "Run the daemon in the foreground",
+     cli_serve, 0, CLI_ANY_WORDS, .options = NULL},
+
+    {"create", "VOL --size SIZE", "Make a thin volume", cli_create, 1, 1,
+     OPTIONS({"size", 0, "SIZE", "From 1M to 16P, such as 10G or 1.5TiB"})},
+    {"destroy", "VOL", "Delete a volume and its data", cli_act, 1, 1,
+     OPTIONS({"force", 0, NULL, "Drop a fenced-out volume although it has unsent data"}),
+     .details = "A volume that another pool has taken over is only dropped from this one."},
+    {"list", "", "List the volumes of the pool and of its store", cli_list, 0, 0,
+     OPTIONS({"local", 0, NULL, "Only this pool's, without asking the store"})},
+    {"attach", "VOL", "Make a volume a block device, and print /dev/ublkbN", cli_attach, 1, 1,
+     .details = "It stays attached across restarts of the daemon and of the host."},
+    {"detach", "VOL", "Remove a volume's block device", cli_act, 1, 1, .options = NULL},
+    {"import", "VOL SOURCE", "Make a volume from an image", cli_import, 2, 2,
+     .details = "SOURCE is a raw image, a block device or an NBD URI. Serve other formats with\n"
+                "qemu-nbd. A large image goes on to the store as it arrives, so that other\n"
+                "volumes stay hot. If the import fails, the volume is removed."},
+    {"export", "VOL TARGET", "Copy a volume to an image", cli_export, 2, 2,
+     OPTIONS({"force", 0, NULL, "Replace a file that exists"}),
+     .details = "TARGET is a new raw image, or a block device or an NBD URI to overwrite. The\n"
+                "copy is consistent only if nothing writes to the volume meanwhile."},
+
+    {"stats", "[VOL] [--watch]", "Show bytes, hits, latency and health", cli_stats, 0, 1,
+     OPTIONS({"watch", 'w', NULL, "Repeat every second, with rates"})},
+    {"extents", "VOL [--range R]", "Show where a volume's data is, and how hot", cli_extents, 1, 1,
+     OPTIONS(RANGE, {"map", 0, NULL, "Only the heat map, also where stdout is no terminal"}),
+     .details = "A run is dirty (the store lacks it), clean (hot, and in the store too), cold or\n"
+                "zero. On a terminal a heat map follows."},
+    {"log", "[VOL] [--follow]", "Show what moved, when and why", cli_log, 0, 1,
+     OPTIONS({"follow", 'f', NULL, "Keep printing; with --json, one object a line"})},
+
+    {"demote", "VOL [--range R]", "Move data to the store now", cli_act, 1, 1, OPTIONS(RANGE)},
+    {"promote", "VOL [--range R]", "Move data to the hot tier now", cli_act, 1, 1, OPTIONS(RANGE)},
+    {"pin", "VOL [--range R] [--for DURATION]", "Make data hot, and keep it so", cli_act, 1, 1,
+     OPTIONS(RANGE, {"for", 0, "DURATION", "Let the pin expire, as after 90s, 7h or 30d"})},
+    {"unpin", "VOL [--range R]", "Let pinned data cool again", cli_act, 1, 1, OPTIONS(RANGE)},
+    {"checkpoint", "VOL", "Wait until the store alone holds the volume as it is now", cli_act, 1, 1,
+     .options = NULL},
+
+    {"release", "VOL", "Hand a volume to the store, for another pool to adopt", cli_act, 1, 1,
+     .options = NULL},
+    {"adopt", "VOL [--force]", "Take a volume from the store", cli_act, 1, 1,
+     OPTIONS({"force", 0, NULL, "Take it from a lost host, at its last checkpoint"}),
+     .details = "With --force, what the old host wrote after that checkpoint is left behind, and\n"
+                "the volume becomes read-only there."},
+
+    {"gc", "", "Collect the store's garbage now", cli_gc, 0, 0, .options = NULL},
+    {"check", "[VOL] [--data]", "Verify the maps against the store", cli_check, 0, 1,
+     OPTIONS({"data", 0, NULL, "Also fetch everything, and verify each checksum"}),
+     .details = "Cold damage is repaired where a clean hot copy exists. It fails if any is left."},
+    {"get", "[VOL] [KEY]", "Print settings", cli_get, 0, 2,
+     .details = "A single word is a key if there is such a setting, and else a volume.",
+     .lists_settings = true},
+    {"set", "[VOL] KEY=VALUE...", "Change settings, at once and for good", cli_set, 1, CLI_ANY_WORDS,
+     .details = "All are applied, or none. KEY=default unsets a key; for text, KEY= does.",
+     .lists_settings = true},
+    {0},
+};
+/* clang-format on */

@@ -1,0 +1,31 @@
+/* Copies between a volume and an image, in parallel and without reading holes. */
+#ifndef TB_CLI_COPY_H
+#define TB_CLI_COPY_H
+
+#include "image.h"
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#define COPY_WORKERS 4
+
+struct copy {
+    /* Set by the caller. */
+    const char *label;
+    struct image volumes[COPY_WORKERS]; /* a connection for each worker */
+    struct image other;                 /* shared, since its server may allow only one */
+    bool inward;                        /* from `other` to the volume */
+    uint64_t size_bytes;
+    const atomic_bool *interrupted;
+
+    pthread_mutex_t lock; /* over the rest */
+    uint64_t next_bytes;
+    uint64_t data_end_bytes; /* of the source's span that `next_bytes` is in */
+    uint64_t budget_bytes;
+    struct tb_error error;
+};
+
+/* Goes on from `next_bytes` until the end, or until `budget_bytes` of data have been read. */
+int copy_some(struct copy *copy, uint64_t budget_bytes, struct tb_error *error);
+
+#endif

@@ -1,0 +1,40 @@
+/* One end of an import or an export: a file, a block device or an NBD export. Any number of threads
+ * may use an image at once. */
+#ifndef TB_CLI_IMAGE_H
+#define TB_CLI_IMAGE_H
+
+#include "base/base.h"
+
+struct image {
+    const char *name; /* for messages */
+    uint64_t size_bytes;
+    int fd;                 /* or -1 */
+    struct nbd_handle *nbd; /* or NULL */
+    bool blank;             /* it is new, so zeros need not be written */
+};
+
+#define IMAGE_CLOSED ((struct image){.fd = -1})
+
+/* Whether `name` starts with a scheme of NBD's. */
+bool image_is_uri(const char *name);
+
+/* Opens a URI, a file or a block device that exists. A device that is mounted is not written. */
+int image_open(struct image *image, const char *name, bool write, struct tb_error *error);
+
+/* Opens a volume through the daemon that serves `pool`. */
+int image_open_volume(struct image *image, const char *pool, const char *volume,
+                      struct tb_error *error);
+
+void image_close(struct image *image);
+
+int image_read(const struct image *image, void *data, uint64_t bytes, uint64_t offset,
+               struct tb_error *error);
+int image_write(const struct image *image, const void *data, uint64_t bytes, uint64_t offset,
+                struct tb_error *error);
+int image_zero(const struct image *image, uint64_t bytes, uint64_t offset, struct tb_error *error);
+int image_flush(const struct image *image, struct tb_error *error);
+
+/* How far from `offset` the image is known to be all zeros, or else may hold data. At least 1. */
+uint64_t image_span(const struct image *image, uint64_t offset, bool *zero);
+
+#endif
