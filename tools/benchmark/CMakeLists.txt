@@ -1,0 +1,11 @@
+# The programs that tools/bench runs. Unless the tests are built, only this target builds them.
+add_custom_target(bench-programs)
+foreach(name delay load policy)
+  add_executable(bench-${name} ${name}.c)
+  target_include_directories(bench-${name} PRIVATE ${PROJECT_SOURCE_DIR}/daemon)
+  target_link_libraries(bench-${name} tierblk_core)
+  if(NOT TIERBLK_TESTS)
+    set_target_properties(bench-${name} PROPERTIES EXCLUDE_FROM_ALL ON)
+  endif()
+  add_dependencies(bench-programs bench-${name})
+endforeach()

@@ -1,0 +1,204 @@
+"""Data in Ceph, against plain requests to it and two other disks on S3."""
+
+import os
+import time
+from collections.abc import Callable
+
+from .report import Report, Table
+from .rig import GIB, MIB, Failure, Pool, Rig, fill, fio, note
+from .store import BUCKET, RANGE_BYTES, Plain, start_ceph, start_delay
+
+DELAY_MS = 30
+OWN, PLAIN = "tierblk", "plain requests"
+DEMOTE, READ, PROMOTE, LATENCY, PARALLEL = (
+    "`demote`, MB/s", "Sequential read, MB/s", "`promote`, MB/s", "Random read, depth 1, ms",
+    "Random reads a second, depth 64")
+PUTS, GETS = "PUTs for a GiB", "GETs for a random read"
+ONTO_COLD, ONTO_HOT = "4k writes a second onto cold data", "4k writes a second onto hot data"
+
+
+class Route:
+    """One way to the store."""
+
+    def __init__(self, rig: Rig, name: str, endpoint: str, table: Table) -> None:
+        self.rig, self.table, self.size = rig, table, rig.size // 2
+        self.pool = Pool(rig, name, 2 * rig.size, "--cold", f"s3://{BUCKET}/{name}",
+                         "-o", f"endpoint={endpoint}", "-o", "checkpoint-interval=off")
+        self.uri = self.pool.create("vol", self.size)
+        self.plain = Plain(rig, endpoint, self.size)
+
+    def add_throughput(self, row: str, column: str, seconds: float) -> None:
+        self.table.add(row, column, self.size / seconds / 1e6)
+
+    def counting(self, *names: str) -> Callable[[], list[int]]:
+        """Returns a function that tells how far the counters have moved since now."""
+        before = self.pool.stats()
+
+        def moved() -> list[int]:
+            after = self.pool.stats()
+            return [after[name] - before[name] for name in names]
+        return moved
+
+    def make_cold(self) -> None:
+        self.pool.run("demote", "vol")
+        self.rig.settle()
+
+    def upload(self) -> None:
+        fill(self.uri, self.size)
+        self.rig.settle()
+        self.add_throughput(DEMOTE, PLAIN, self.plain.put_all().seconds)
+        moved = self.counting("store_puts")
+        self.add_throughput(DEMOTE, OWN, self.pool.run("demote", "vol"))
+        self.table.add(PUTS, OWN, moved()[0] * GIB / self.size)
+
+    def download(self) -> None:
+        self.rig.settle()
+        seconds = self.plain.get_all().seconds
+        for row in (READ, PROMOTE):
+            self.add_throughput(row, PLAIN, seconds)
+        rate = fio(self.uri, "--rw=read", "--bs=1M", "--iodepth=8").rate
+        self.table.add(READ, OWN, rate * MIB / 1e6)
+        self.make_cold()
+        self.add_throughput(PROMOTE, OWN, self.pool.run("promote", "vol"))
+        self.make_cold()
+
+    def read_at_random(self) -> None:
+        options = ["--rw=randread", f"--bs={RANGE_BYTES}"]
+        count = 30
+        self.table.add(LATENCY, PLAIN, self.plain.get_ranges(count, 1).median_ms)
+        moved = self.counting("store_gets", "cold_reads")
+        median_us = fio(self.uri, *options, f"--number_ios={count}").median_us
+        gets, reads = moved()
+        self.table.add(LATENCY, OWN, median_us / 1e3)
+        self.table.add(GETS, OWN, gets / reads)
+        self.make_cold()
+
+        count = self.size // RANGE_BYTES // 4
+        self.table.add(PARALLEL, PLAIN, count / self.plain.get_ranges(count, 64).seconds)
+        moved = self.counting("cold_reads")
+        speed = fio(self.uri, *options, f"--number_ios={count}", "--iodepth=64")
+        self.table.add(PARALLEL, OWN, speed.rate * moved()[0] / speed.requests)
+        self.make_cold()
+
+    def write_at_random(self) -> None:
+        """As many writes as there are extents, so that most are the first in theirs."""
+        options = ["--rw=randwrite", "--bs=4k", "--iodepth=32",
+                   f"--number_ios={self.size // RANGE_BYTES}"]
+        self.table.add(ONTO_COLD, OWN, fio(self.uri, *options).rate)
+        fill(self.uri, self.size)
+        self.rig.settle()
+        self.table.add(ONTO_HOT, OWN, fio(self.uri, *options).rate)
+
+    def judge(self, report: Report) -> None:
+        table, name = self.table, self.table.title
+        for row, what in ((READ, "sequential read"), (PROMOTE, "`promote`"), (DEMOTE, "`demote`")):
+            report.target(f"{name}: {what} over plain", table.ratio(row, OWN, PLAIN), "≥", 0.8)
+        report.target(f"{name}: {PUTS}", table.median(PUTS, OWN), "≤", 100)
+        report.target(f"{name}: {GETS}", table.median(GETS, OWN), "≤", 1)
+        report.target(f"{name}: a random read's time over a GET's",
+                      table.ratio(LATENCY, OWN, PLAIN), "≤", 1.15)
+        report.target(f"{name}: writes onto cold over writes onto hot",
+                      table.median(ONTO_COLD, OWN) / table.median(ONTO_HOT, OWN), "≥", 0.5)
+
+
+# Each peer writes `size` bytes until the bucket has them, then reads them with an empty cache, and
+# returns the seconds of both.
+
+def use_tierblk(rig: Rig, pool: Pool, name: str, size: int) -> tuple[float, float]:
+    uri = pool.create(name, size)
+    start = time.monotonic()
+    fill(uri, size)
+    pool.run("checkpoint", name)
+    seconds = time.monotonic() - start
+    pool.run("demote", name)
+    return seconds, read_all(uri)
+
+
+def read_all(target: str, *options: str) -> float:
+    speed = fio(target, "--rw=read", "--bs=1M", "--iodepth=8", *options)
+    return speed.requests / speed.rate
+
+
+def use_nbdkit(rig: Rig, endpoint: str, name: str, size: int) -> tuple[float, float]:
+    socket = rig.path / "s3.sock"
+    uri = f"nbd+unix:///?socket={socket}"
+    command = ["nbdkit", "--foreground", "--unix", socket, "--filter=cache", "S3", f"size={size}",
+               f"bucket={BUCKET}", f"key={name}", f"endpoint-url={endpoint}", "object-size=1M",
+               "cache-min-block-size=1M"]
+    server = rig.serve_nbd(socket, *command)
+    start = time.monotonic()
+    fio(uri, "--rw=write", "--bs=1M", "--iodepth=16", "--refill_buffers", "--end_fsync=1")
+    writing = time.monotonic() - start
+    server.stop()
+    server = rig.serve_nbd(socket, *command)
+    reading = read_all(uri)
+    server.stop()
+    return writing, reading
+
+
+def use_s3backer(rig: Rig, endpoint: str, name: str, size: int) -> tuple[float, float]:
+    """Its fsync does not wait for the bucket, but its exit does."""
+    mount = rig.path / name
+    mount.mkdir()
+
+    def mounted(work: Callable[[str], object]) -> float:
+        server = rig.serve("s3backer", "-f", f"--baseURL={endpoint}/", f"--prefix={name}/",
+                           f"--accessId={os.environ['AWS_ACCESS_KEY_ID']}",
+                           f"--accessKey={os.environ['AWS_SECRET_ACCESS_KEY']}", "--blockSize=1M",
+                           f"--size={size}", "--blockCacheWriteDelay=0", "--readAhead=16",
+                           "-o", "big_writes", BUCKET, mount)
+        while not (mount / "file").exists():
+            server.check()
+            time.sleep(0.01)
+        start = time.monotonic()
+        work(str(mount / "file"))
+        server.stop()
+        return time.monotonic() - start
+
+    reading: list[float] = []
+    buffered = ["--ioengine=psync", "--direct=0", "--fallocate=none"]
+    writing = mounted(
+        lambda file: fio(file, "--rw=write", "--bs=1M", "--refill_buffers", *buffered))
+    mounted(lambda file: reading.append(read_all(file, *buffered)))
+    return writing, reading[0]
+
+
+def compare_peers(rig: Rig, report: Report, pool: Pool, endpoint: str) -> None:
+    size = max(rig.size // 16, 16 * MIB)
+    peers: dict[str, Callable[[str], tuple[float, float]]] = {
+        OWN: lambda name: use_tierblk(rig, pool, name, size),
+        "s3backer": lambda name: use_s3backer(rig, endpoint, name, size),
+        "nbdkit S3 with cache": lambda name: use_nbdkit(rig, endpoint, name, size),
+    }
+    table = report.table(f"Ceph directly, {size // MIB} MiB, MB/s", list(peers))
+    for number, peer in enumerate(rig.turns(list(peers))):
+        note(peer)
+        try:
+            writing, reading = peers[peer](f"peer{number}")
+        except Failure as failure:
+            if peer == OWN:
+                raise
+            note(str(failure))
+            report.notes = list({*report.notes, f"{peer} has failed rounds, which are left out."})
+        else:
+            table.add("Write until the bucket has it", peer, size / writing / 1e6)
+            table.add("Read with an empty cache", peer, size / reading / 1e6)
+
+
+def measure(rig: Rig, report: Report) -> None:
+    note("starting Ceph")
+    endpoint = start_ceph(rig)
+    direct = Route(rig, "direct", endpoint, report.table("Ceph directly", [OWN, PLAIN]))
+    delayed = Route(rig, "delayed", start_delay(rig, endpoint, DELAY_MS),
+                    report.table(f"{DELAY_MS} ms away", [OWN, PLAIN]))
+    for route in rig.turns([direct, delayed]):
+        note(route.table.title)
+        route.upload()
+        route.download()
+        route.read_at_random()
+        route.write_at_random()
+    direct.judge(report)
+    delayed.judge(report)
+    report.target(f"{delayed.table.title}: rehydrations a second, if the store can",
+                  delayed.table.median(PARALLEL, OWN), "≥", 1500)
+    compare_peers(rig, report, direct.pool, endpoint)

@@ -1,0 +1,198 @@
+"""What every section uses: scratch space, servers that end with the section, and fio."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+ROOT = Path(__file__).resolve().parents[2]
+KIB, MIB, GIB, TIB, PIB = (1 << shift for shift in (10, 20, 30, 40, 50))
+
+Item = TypeVar("Item")
+
+
+class Failure(Exception):
+    """A program that the benchmark runs has failed."""
+
+
+def run(*command: object, env: dict[str, str] | None = None) -> str:
+    words = list(map(str, command))
+    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True, env=env)
+    if done.returncode:
+        raise Failure(f"{' '.join(words)} exited {done.returncode}: {done.stderr or done.stdout}")
+    return done.stdout
+
+
+def timed(*command: object) -> float:
+    """Seconds."""
+    start = time.monotonic()
+    run(*command)
+    return time.monotonic() - start
+
+
+def note(text: str) -> None:
+    print(f"bench: {text}", file=sys.stderr, flush=True)
+
+
+@dataclass
+class Speed:
+    rate: float  # requests a second
+    requests: int
+    median_us: float
+    p99_us: float
+
+
+def fio(target: str, *options: str) -> Speed:
+    """One job on an NBD URI, or on a file with O_DIRECT."""
+    where = (["--ioengine=nbd", f"--uri={target}"] if "://" in target
+             else ["--ioengine=io_uring", "--direct=1", f"--filename={target}"])
+    text = run("fio", "--name=job", "--output-format=json", "--randrepeat=0", *where, *options)
+    job = json.loads(text[text.index("{"):])["jobs"][0]
+    if job["error"]:
+        raise Failure(f"fio {' '.join(options)} on {target}: {os.strerror(job['error'])}")
+    side = max(job["read"], job["write"], key=lambda side: int(side["total_ios"]))
+    centiles = side["clat_ns"]["percentile"]
+    return Speed(side["iops"], side["total_ios"], centiles["50.000000"] / 1e3,
+                 centiles["99.000000"] / 1e3)
+
+
+def fill(target: str, size: int, block: str = "1M", offset: int = 0) -> Speed:
+    """Writes data that neither compresses nor repeats."""
+    return fio(target, "--rw=write", f"--bs={block}", "--iodepth=16", f"--size={size}",
+               f"--offset={offset}", "--refill_buffers")
+
+
+class Server:
+    def __init__(self, command: Sequence[object], log: Path) -> None:
+        self.log = log
+        with open(log, "ab") as file:
+            self.process = subprocess.Popen(list(map(str, command)), stdin=subprocess.DEVNULL,
+                                            stdout=file, stderr=file)
+
+    def check(self) -> None:
+        if self.process.poll() is not None:
+            raise Failure(f"{self.process.args!r} has ended: {self.log.read_text()[-2000:]}")
+
+    def await_socket(self, path: Path) -> None:
+        while True:
+            with socket.socket(socket.AF_UNIX) as probe:
+                if probe.connect_ex(str(path)) == 0:
+                    return
+            self.check()
+            time.sleep(0.002)
+
+    def processor_seconds(self) -> float:
+        """Of all its threads, those of the kernel's io_uring workers included."""
+        clock = (~self.process.pid << 3) | 2  # as clock_getcpuclockid makes it
+        return time.clock_gettime(clock)
+
+    def resident_bytes(self) -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * KIB
+
+    def stop(self) -> None:
+        self.process.terminate()
+        try:
+            self.process.wait(120)
+        finally:
+            self.kill()
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+
+class Rig(contextlib.ExitStack):
+    """A scratch directory and the servers in it."""
+
+    def __init__(self, programs: Path, parent: Path, rounds: int, seconds: float, size: int):
+        super().__init__()
+        self.programs, self.rounds, self.seconds, self.size = programs, rounds, seconds, size
+        self.path = Path(tempfile.mkdtemp(prefix="bench-", dir=parent))
+        self.callback(shutil.rmtree, self.path)
+        self.servers: list[Server] = []
+
+    def serve(self, *command: object) -> Server:
+        server = Server(command, self.path / f"{len(self.servers)}.log")
+        self.callback(server.stop)
+        self.servers.append(server)
+        return server
+
+    def serve_nbd(self, path: Path, *command: object) -> Server:
+        path.unlink(missing_ok=True)
+        server = self.serve(*command)
+        server.await_socket(path)
+        return server
+
+    def turns(self, items: Sequence[Item]) -> Iterator[Item]:
+        """Each item once a round, and each round starts with another."""
+        for number in range(self.rounds):
+            first = number % len(items)
+            yield from [*items[first:], *items[:first]]
+
+    def settle(self) -> None:
+        """Waits for writeback and uploads, so that no sample pays for an earlier one."""
+        def used() -> float:
+            return sum(server.processor_seconds() for server in self.servers
+                       if server.process.poll() is None)
+
+        for _ in range(600):
+            before = used()
+            os.sync()
+            time.sleep(0.05)
+            if used() - before < 0.003:
+                return
+
+    def timed_fio(self, target: str, *options: str) -> Speed:
+        return fio(target, "--time_based", f"--runtime={self.seconds * 1000:.0f}ms", *options)
+
+
+class Pool:
+    """A pool with its daemon running. `options` are those of `init`."""
+
+    def __init__(self, rig: Rig, name: str, hot: int, *options: str) -> None:
+        self.rig, self.path = rig, rig.path / name
+        self.socket = self.path / "nbd.sock"
+        self.command = [str(rig.programs / "tierblk"), "-p", str(self.path)]
+        self.run("init", "--hot", f"{self.path}/hot0:{hot}", *options)
+        self.start()
+
+    def start(self) -> None:
+        self.server = self.rig.serve_nbd(self.path / "control.sock", *self.command, "serve")
+
+    def run(self, *words: object) -> float:
+        """Returns the seconds that the command took."""
+        return timed(*self.command, *words)
+
+    @contextlib.contextmanager
+    def meanwhile(self, *words: object) -> Iterator[None]:
+        """Runs a command beside the block, and waits for it."""
+        with ThreadPoolExecutor() as background:
+            command = background.submit(self.run, *words)
+            yield
+            command.result()
+
+    def stats(self) -> dict[str, Any]:
+        return dict(json.loads(run(*self.command, "stats", "--json")))
+
+    def uri(self, volume: str) -> str:
+        return f"nbd+unix:///{volume}?socket={self.socket}"
+
+    def create(self, volume: str, size: int) -> str:
+        self.run("create", volume, "--size", size)
+        return self.uri(volume)
+
+    def remove(self) -> None:
+        self.server.kill()
+        shutil.rmtree(self.path)

@@ -1,0 +1,75 @@
+"""Ceph on loopback, a slower way to it, and plain requests as the yardstick."""
+
+import os
+import random
+import shlex
+import statistics
+import time
+from dataclasses import dataclass
+
+import boto3
+import botocore.config
+
+from .rig import KIB, MIB, ROOT, Failure, Rig, run
+
+BUCKET = "test"
+OBJECT_BYTES = 16 * MIB
+RANGE_BYTES = 64 * KIB
+
+
+def start_ceph(rig: Rig) -> str:
+    """Puts its credentials in the environment, and returns its endpoint."""
+    tool = ROOT / "tests/tools/ceph-s3"
+    rig.callback(run, tool, "stop", rig.path / "ceph")
+    words = shlex.split(run(tool, "start", rig.path / "ceph"))
+    os.environ.update(word.split("=", 1) for word in words if word != "export")  # type: ignore
+    return os.environ["AWS_ENDPOINT_URL"]
+
+
+def start_delay(rig: Rig, endpoint: str, milliseconds: int) -> str:
+    proxy = rig.serve(rig.programs / "bench-delay", endpoint.rsplit(":", 1)[1], milliseconds)
+    while not proxy.log.read_text().endswith("\n"):
+        proxy.check()
+        time.sleep(0.01)
+    return f"http://{proxy.log.read_text().strip()}"
+
+
+@dataclass
+class Batch:
+    seconds: float
+    median_ms: float
+
+
+class Plain:
+    """curl with URLs that are signed in advance, so that the client does next to nothing."""
+
+    def __init__(self, rig: Rig, endpoint: str, size: int) -> None:
+        self.script, self.body = rig.path / "curl.conf", rig.path / "object"
+        self.body.write_bytes(os.urandom(OBJECT_BYTES))
+        client = boto3.client("s3", endpoint_url=endpoint,
+                              config=botocore.config.Config(signature_version="s3v4"))
+        self.put_urls, self.get_urls = (
+            [client.generate_presigned_url(verb, {"Bucket": BUCKET, "Key": f"plain/{number}"})
+             for number in range(size // OBJECT_BYTES)] for verb in ("put_object", "get_object"))
+
+    def send(self, requests: list[str], parallel: int) -> Batch:
+        common = 'output /dev/null\nwrite-out "%{http_code} %{time_total}\\n"\nheader "Expect:"\n'
+        self.script.write_text("next\n".join(f"{request}\n{common}" for request in requests))
+        start = time.monotonic()
+        lines = run("curl", "--disable", "--silent", "--parallel", "--parallel-immediate",
+                    "--parallel-max", parallel, "--config", self.script).splitlines()
+        seconds = time.monotonic() - start
+        if len(lines) != len(requests) or not all(line.startswith("20") for line in lines):
+            raise Failure(f"plain requests failed: {sorted(lines)[-1]}")
+        return Batch(seconds, statistics.median(float(line.split()[1]) for line in lines) * 1e3)
+
+    def put_all(self) -> Batch:
+        return self.send([f'url "{url}"\nupload-file "{self.body}"' for url in self.put_urls], 8)
+
+    def get_all(self) -> Batch:
+        return self.send([f'url "{url}"' for url in self.get_urls], 8)
+
+    def get_ranges(self, count: int, parallel: int) -> Batch:
+        starts = random.choices(range(0, OBJECT_BYTES, RANGE_BYTES), k=count)
+        return self.send([f'url "{random.choice(self.get_urls)}"\n'
+                          f"range {start}-{start + RANGE_BYTES - 1}" for start in starts], parallel)
