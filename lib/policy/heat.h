@@ -20,7 +20,8 @@ enum tb_uses {
     TB_USES_AHEAD, /* none, and none was on its way */
     TB_USES_NONE,
     TB_USES_ONE,
-    TB_USES_MAX = TB_USES_ONE + 3,
+    TB_USES_MAX = TB_USES_ONE + 2,
+    TB_USES_PROTECTED_MAX = TB_USES_ONE + 3, /* at `protect_heat` or more */
 };
 
 struct tb_heat {

@@ -193,7 +193,7 @@ void tb_policy_insert(struct tb_policy *policy, uint32_t slot, uint64_t key,
         guard(policy, slot);
 }
 
-static void count_use(struct tb_policy *policy, uint32_t slot, struct access access)
+static void count_use(struct tb_policy *policy, uint32_t slot, struct access access, bool protected)
 {
     struct tb_heat *heat = &policy->queues.nodes[slot].heat;
 
@@ -204,7 +204,7 @@ static void count_use(struct tb_policy *policy, uint32_t slot, struct access acc
         if (heat->queue == TB_QUEUE_SPARE)
             guard(policy, slot);
     } else if (by_heat(policy) && access.reuses) {
-        if (heat->uses < TB_USES_MAX)
+        if (heat->uses < (protected ? TB_USES_PROTECTED_MAX : TB_USES_MAX))
             heat->uses++;
         tb_queues_push(&policy->queues, slot, TB_QUEUE_PROVEN);
     }
@@ -231,7 +231,7 @@ void tb_policy_touch(struct tb_policy *policy, uint32_t slot, uint32_t bytes, ui
         value += tb_heat_weight(bytes);
     tb_heat_stamp(heat, now_ms);
     tb_heat_set(heat, fmaxf(value, 1));
-    count_use(policy, slot, access);
+    count_use(policy, slot, access, value >= (float)policy->config.protect_heat);
 }
 
 static void remember(struct tb_policy *policy, uint32_t slot, uint64_t key, uint64_t now_ms)
@@ -381,7 +381,7 @@ void tb_policy_restore(struct tb_policy *policy, uint32_t slot, uint64_t key, ui
         heat = newcomer(0, now_ms);
         heat.level = level & TB_HEAT_LEVEL_MAX;
     }
-    heat.uses = tb_clamp(saved >> 61, TB_USES_ONE, TB_USES_MAX) & 7;
+    heat.uses = tb_max(saved >> 61, TB_USES_ONE) & 7;
     tb_queues_remove(&policy->queues, slot);
     policy->queues.nodes[slot].heat = heat;
     /* Slots come back in no useful order, so all that can be told is the stale from the rest. */

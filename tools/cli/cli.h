@@ -40,7 +40,8 @@ cli_command_fn cli_init, cli_serve;                     /* pool.c */
 cli_command_fn cli_act, cli_create, cli_attach, cli_gc; /* actions.c */
 cli_command_fn cli_check, cli_get, cli_set;
 cli_command_fn cli_list, cli_stats, cli_extents, cli_log; /* a file each */
-cli_command_fn cli_import, cli_export;                    /* transfer.c */
+cli_command_fn cli_cost, cli_replay;
+cli_command_fn cli_import, cli_export; /* transfer.c */
 
 #define cli_fail(cli, code, ...) tb_fail(&(cli)->error, code, __VA_ARGS__)
 #define cli_misuse(cli, ...)     ((cli)->misused = true, cli_fail(cli, -EINVAL, __VA_ARGS__))

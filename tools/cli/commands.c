@@ -3,6 +3,7 @@
 
 /* clang-format off */
 #define OPTIONS(...) .options = (const struct tb_option[]){__VA_ARGS__, {0}}
+#define PRICE {"price", 0, "ITEM=PRICE", "In place of a list price: nvme, storage, put, get or retrieval"}
 #define RANGE {"range", 0, "OFFSET:LENGTH", "Only this part of the volume, such as 1G:512M"}
 
 const struct cli_command cli_commands[] = {
@@ -69,6 +70,16 @@ const struct cli_command cli_commands[] = {
     {"set", "[VOL] KEY=VALUE...", "Change settings, at once and for good", cli_set, 1, CLI_ANY_WORDS,
      .details = "All are applied, or none. KEY=default unsets a key; for text, KEY= does.",
      .lists_settings = true},
+
+    {"cost", "[VOL] [--price ITEM=PRICE]...", "Show the monthly bill, beside NVMe alone", cli_cost,
+     0, 1, OPTIONS(PRICE),
+     .details = "Requests are those since the daemon started, scaled to a month."},
+    {"replay", "TRACE --hot-size SIZE [-o KEY=VALUE]...", "Show what a recorded workload would see",
+     cli_replay, 1, 1,
+     OPTIONS({"hot-size", 0, "SIZE", "The hot tier to try, beside smaller and larger ones"},
+             {"option", 'o', "KEY=VALUE", "A setting, such as extent-size=256k"}, PRICE),
+     .details = "TRACE is CloudPhysics CSV, MSR Cambridge CSV, a fio iolog, blkparse's output or an\n"
+                "access-log; - is stdin. It runs the daemon's own policy, and needs no pool."},
     {0},
 };
 /* clang-format on */

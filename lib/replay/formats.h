@@ -1,0 +1,43 @@
+/* The formats of traces: how each is recognised, and what one of its lines says. */
+#ifndef TB_REPLAY_FORMATS_H
+#define TB_REPLAY_FORMATS_H
+
+#include "replay/lines.h"
+#include "replay/trace.h"
+
+#define TB_FORMAT_COLUMNS 7U
+
+/* What a line says. It starts out zeroed. */
+struct tb_trace_line {
+    enum tb_trace_op op;
+    bool heading;       /* it names the format or its columns */
+    bool restarts_time; /* a new recording follows, with a clock of its own */
+    uint64_t time_us;
+    uint64_t offset_bytes;
+    uint64_t length_bytes;
+};
+
+/* Zero it before a trace's first line. */
+struct tb_trace_parser {
+    struct tb_fields fields;
+    char disk[TB_LINE_BYTES + 1]; /* the name of the last request's */
+
+    bool has_header;                   /* CSV */
+    size_t columns[TB_FORMAT_COLUMNS]; /* CSV: where the header puts each */
+    uint64_t clock_us;                 /* fio, version 2 */
+    size_t stage;                      /* blkparse: the earliest that requests were seen at */
+    bool in_summary;                   /* blkparse */
+};
+
+struct tb_trace_format {
+    const char *name;
+    /* Whether a line has this format's shape, be its values good or bad. */
+    bool (*claims)(struct tb_fields *fields, const char *text);
+    int (*parse)(struct tb_trace_parser *parser, const char *text, struct tb_trace_line *line,
+                 struct tb_error *error);
+};
+
+/* The format that claims a line, or NULL. */
+const struct tb_trace_format *tb_trace_format_of(struct tb_fields *fields, const char *text);
+
+#endif

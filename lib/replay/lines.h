@@ -1,0 +1,48 @@
+/* Lines and fields of a text file, however it was saved: with a byte-order mark, in UTF-16, with
+ * any line ending, with quotes or padding. */
+#ifndef TB_REPLAY_LINES_H
+#define TB_REPLAY_LINES_H
+
+#include <stdio.h>
+
+#include "base/base.h"
+
+#define TB_LINE_BYTES  4096U
+#define TB_LINE_FIELDS 32U
+
+enum tb_encoding {
+    TB_ENCODING_BYTES,
+    TB_ENCODING_UTF16_LE,
+    TB_ENCODING_UTF16_BE,
+};
+
+/* Set `file` and zero the rest. */
+struct tb_lines {
+    FILE *file;
+    enum tb_encoding encoding;
+    bool after_cr;
+    uint64_t number; /* of the line in `text`, from 1 */
+    char text[TB_LINE_BYTES + 1];
+};
+
+/* Fields past `count` are empty, and those past TB_LINE_FIELDS are dropped. */
+struct tb_fields {
+    size_t count; /* up to the last one that is not empty */
+    const char *at[TB_LINE_FIELDS];
+    char text[TB_LINE_BYTES + 1];
+};
+
+/* Returns 1 with a line that is neither blank nor a comment, 0 at the end, or a negative errno. */
+int tb_lines_next(struct tb_lines *lines, struct tb_error *error);
+
+/* Splits at blanks. */
+void tb_fields_words(struct tb_fields *fields, const char *line);
+
+/* Splits at commas, semicolons, tabs or bars: whichever the line has most of. */
+void tb_fields_cells(struct tb_fields *fields, const char *line);
+
+/* Reads a decimal number, in units of 10^-`places`. Further decimals are dropped, except from a
+ * whole number (no `places`), where they must be zeros. */
+bool tb_field_number(const char *field, unsigned places, uint64_t *value);
+
+#endif

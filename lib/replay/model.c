@@ -1,0 +1,320 @@
+/* What the engine does with the policy's decisions, reduced to counting. */
+#include "replay/model.h"
+
+#include "replay/slots.h"
+#include "replay/zeros.h"
+
+#define RESERVE_ONE_IN 50U /* slots that the engine keeps free */
+#define MIN_RESERVE    8U
+#define VICTIM_BATCH   64U
+#define COMMIT_PUTS    2U /* beside the data: a pack of map pages, and the commit itself */
+#define GET_BYTES      (4 * TB_MIB)
+
+#define SWEEP_MS 1000U
+/* Sweeps and checkpoints visit every slot. However short their intervals, they get this many visits
+ * for each extent accessed, so that a replay's time stays in proportion to its trace. */
+#define VISITS_PER_ACCESS 64U
+
+struct tb_model {
+    struct tb_settings settings;
+    struct tb_policy *policy;
+    struct tb_model_slots slots;
+    struct tb_zeros zeros;
+    struct tb_model_counters counters;
+    uint32_t reserve;
+    uint64_t now_ms;
+    uint64_t visits;
+    uint64_t swept_ms;
+    uint64_t changed_ms; /* when the first change since the last checkpoint came, or TB_NEVER */
+    uint64_t pack_bytes; /* in the pack that is being filled */
+    uint64_t get_next;   /* the key that could join the last GET */
+    uint64_t get_bytes;
+};
+
+/* The part of a request that lies in one extent. */
+struct piece {
+    uint64_t key;
+    uint64_t start;
+    uint32_t bytes;
+};
+
+struct tb_model *tb_model_create(uint32_t slots, const struct tb_settings *settings)
+{
+    struct tb_model *model = tb_alloc(sizeof(*model));
+
+    TB_ASSERT(slots >= TB_MODEL_MIN_SLOTS && slots <= TB_MODEL_MAX_SLOTS);
+    model->settings = *settings;
+    model->policy = tb_policy_create(slots, (uint32_t)settings->extent_bytes, &settings->policy, 0);
+    tb_model_slots_init(&model->slots, slots, settings->extent_bytes);
+    model->reserve = (uint32_t)tb_max(slots / RESERVE_ONE_IN, MIN_RESERVE);
+    model->changed_ms = TB_NEVER;
+    return model;
+}
+
+void tb_model_destroy(struct tb_model *model)
+{
+    tb_zeros_free(&model->zeros);
+    tb_model_slots_free(&model->slots);
+    tb_policy_destroy(model->policy);
+    free(model);
+}
+
+const struct tb_model_counters *tb_model_counters(const struct tb_model *model)
+{
+    return &model->counters;
+}
+
+bool tb_model_is_hot(const struct tb_model *model, uint64_t key)
+{
+    return tb_model_slots_find(&model->slots, key) != TB_MODEL_NO_SLOT;
+}
+
+/* The store. */
+
+/* Neighbours that are fetched for one request share a GET. */
+static void fetch(struct tb_model *model, uint64_t key, uint64_t *counter)
+{
+    if (key != model->get_next || model->get_bytes == 0 || model->get_bytes >= GET_BYTES) {
+        model->counters.store_gets++;
+        model->get_bytes = 0;
+    }
+    model->get_next = key + 1;
+    model->get_bytes += model->settings.extent_bytes;
+    *counter += model->settings.extent_bytes;
+}
+
+static void complete(struct tb_model *model, uint32_t slot, uint64_t *counter)
+{
+    if (!model->slots.at[slot].missing)
+        return;
+    fetch(model, model->slots.at[slot].key, counter);
+    tb_model_slots_fill(&model->slots, slot, 0, model->settings.extent_bytes);
+}
+
+/* Returns whether that began a pack. */
+static bool upload(struct tb_model *model, uint32_t slot)
+{
+    if (!model->slots.at[slot].dirty)
+        return false;
+
+    bool begins = model->pack_bytes == 0 || model->pack_bytes >= model->settings.pack_bytes;
+
+    complete(model, slot, &model->counters.filled_bytes);
+    model->slots.at[slot].dirty = false;
+    model->counters.uploaded_bytes += model->settings.extent_bytes;
+    model->counters.store_puts += begins;
+    model->pack_bytes = (begins ? 0 : model->pack_bytes) + model->settings.extent_bytes;
+    return begins;
+}
+
+static void checkpoint(struct tb_model *model)
+{
+    model->pack_bytes = 0;
+    for (uint32_t slot = 0; slot < model->slots.top; slot++)
+        upload(model, slot);
+    model->pack_bytes = 0;
+    model->counters.store_puts += COMMIT_PUTS;
+    model->changed_ms = TB_NEVER;
+}
+
+void tb_model_finish(struct tb_model *model)
+{
+    if (model->changed_ms != TB_NEVER && model->settings.checkpoint_interval_ms != TB_NEVER)
+        checkpoint(model);
+}
+
+/* The hot tier. */
+
+static void drop(struct tb_model *model, uint32_t slot, bool evicted)
+{
+    tb_policy_remove(model->policy, slot, model->slots.at[slot].key, evicted, model->now_ms);
+    tb_model_slots_release(&model->slots, slot);
+}
+
+static void evict(struct tb_model *model, uint32_t slot)
+{
+    if (upload(model, slot))
+        model->counters.store_puts += COMMIT_PUTS;
+    model->counters.demoted_bytes += model->settings.extent_bytes;
+    drop(model, slot, true);
+}
+
+static bool any_slot(void *context, uint32_t slot)
+{
+    (void)context;
+    (void)slot;
+    return true;
+}
+
+static uint32_t place(struct tb_model *model, uint64_t key, enum tb_arrival arrival, bool whole)
+{
+    if (model->slots.capacity - model->slots.used < model->reserve) {
+        uint32_t victims[VICTIM_BATCH];
+        uint32_t wanted = (uint32_t)tb_min(VICTIM_BATCH, model->reserve / 2);
+        uint32_t count =
+            tb_policy_victims(model->policy, any_slot, NULL, victims, wanted, model->now_ms);
+
+        for (uint32_t i = 0; i < count; i++)
+            evict(model, victims[i]);
+    }
+
+    uint32_t slot = tb_model_slots_take(&model->slots, key, whole);
+
+    tb_policy_insert(model->policy, slot, key, arrival, model->now_ms);
+    return slot;
+}
+
+static bool pay_for_pass(struct tb_model *model)
+{
+    if (model->visits < model->slots.top)
+        return false;
+    model->visits -= model->slots.top;
+    return true;
+}
+
+static void pass_time(struct tb_model *model, uint64_t now_ms)
+{
+    uint64_t sweep_ms = tb_max(SWEEP_MS, model->slots.top / VISITS_PER_ACCESS);
+
+    model->now_ms = now_ms;
+    if (model->changed_ms != TB_NEVER &&
+        now_ms - model->changed_ms >= model->settings.checkpoint_interval_ms && pay_for_pass(model))
+        checkpoint(model);
+    /* Checkpoints have first call on the visits. */
+    if (now_ms - model->swept_ms < sweep_ms || model->visits / 4 < model->slots.top ||
+        !pay_for_pass(model))
+        return;
+    model->swept_ms = now_ms;
+    for (uint32_t slot = 0; slot < model->slots.top; slot++) {
+        if (tb_policy_cooled(model->policy, slot, now_ms))
+            evict(model, slot);
+    }
+}
+
+/* Requests. */
+
+static struct piece piece_at(const struct tb_model *model, const struct tb_trace_request *request,
+                             uint64_t done)
+{
+    uint64_t extent_bytes = model->settings.extent_bytes;
+    uint64_t offset = request->offset_bytes + done;
+
+    return (struct piece){
+        .key = tb_key(request->volume, offset / extent_bytes),
+        .start = offset % extent_bytes,
+        .bytes =
+            (uint32_t)tb_min(request->length_bytes - done, extent_bytes - offset % extent_bytes),
+    };
+}
+
+static void touch(struct tb_model *model, uint32_t slot, struct piece piece)
+{
+    tb_policy_touch(model->policy, slot, piece.bytes, model->now_ms);
+    model->visits += VISITS_PER_ACCESS;
+}
+
+static void read_piece(struct tb_model *model, struct piece piece)
+{
+    uint32_t slot = tb_model_slots_find(&model->slots, piece.key);
+
+    if (slot == TB_MODEL_NO_SLOT) {
+        if (tb_zeros_has(&model->zeros, piece.key))
+            return;
+        fetch(model, piece.key, &model->counters.fetched_bytes);
+        if (!tb_policy_admit(model->policy, piece.key, TB_ARRIVAL_READ, model->now_ms))
+            return;
+        slot = place(model, piece.key, TB_ARRIVAL_READ, true);
+    } else if (!tb_model_slots_have(&model->slots, slot, piece.start, piece.bytes)) {
+        complete(model, slot, &model->counters.fetched_bytes);
+    }
+    touch(model, slot, piece);
+}
+
+static void read_ahead(struct tb_model *model, struct tb_policy_run run)
+{
+    for (uint64_t key = run.key; key < run.key + run.count; key++) {
+        uint32_t slot = tb_model_slots_find(&model->slots, key);
+
+        if (slot != TB_MODEL_NO_SLOT)
+            complete(model, slot, &model->counters.fetched_bytes);
+        if (slot != TB_MODEL_NO_SLOT || tb_zeros_has(&model->zeros, key))
+            continue;
+        if (!tb_policy_admit(model->policy, key, TB_ARRIVAL_READ_AHEAD, model->now_ms))
+            return;
+        fetch(model, key, &model->counters.fetched_bytes);
+        place(model, key, TB_ARRIVAL_READ_AHEAD, true);
+    }
+}
+
+static void apply_read(struct tb_model *model, const struct tb_trace_request *request)
+{
+    uint64_t fetched_bytes = model->counters.fetched_bytes;
+
+    for (uint64_t done = 0; done < request->length_bytes;) {
+        struct piece piece = piece_at(model, request, done);
+
+        read_piece(model, piece);
+        done += piece.bytes;
+    }
+    model->counters.reads++;
+    model->counters.cold_reads += model->counters.fetched_bytes != fetched_bytes;
+    read_ahead(model, tb_policy_read(model->policy, request->volume, request->offset_bytes,
+                                     request->length_bytes));
+}
+
+static void write_piece(struct tb_model *model, struct piece piece)
+{
+    uint32_t slot = tb_model_slots_find(&model->slots, piece.key);
+
+    if (slot == TB_MODEL_NO_SLOT) {
+        slot = place(model, piece.key, TB_ARRIVAL_WRITE, tb_zeros_has(&model->zeros, piece.key));
+        tb_zeros_remove(&model->zeros, piece.key, piece.key + 1);
+    }
+    tb_model_slots_fill(&model->slots, slot, piece.start, piece.bytes);
+    model->slots.at[slot].dirty = true;
+    touch(model, slot, piece);
+}
+
+static void apply_write(struct tb_model *model, const struct tb_trace_request *request)
+{
+    for (uint64_t done = 0; done < request->length_bytes;) {
+        struct piece piece = piece_at(model, request, done);
+
+        write_piece(model, piece);
+        done += piece.bytes;
+    }
+    model->counters.writes++;
+}
+
+/* Only whole extents go. */
+static void apply_trim(struct tb_model *model, const struct tb_trace_request *request)
+{
+    uint64_t extent_bytes = model->settings.extent_bytes;
+    uint64_t first = tb_key(request->volume, tb_div_up(request->offset_bytes, extent_bytes));
+    uint64_t end = piece_at(model, request, request->length_bytes).key;
+    bool by_key = end <= first + model->slots.top;
+
+    for (uint64_t i = 0; by_key ? first + i < end : i < model->slots.top; i++) {
+        uint32_t slot = by_key ? tb_model_slots_find(&model->slots, first + i) : (uint32_t)i;
+
+        if (slot != TB_MODEL_NO_SLOT && model->slots.at[slot].used &&
+            model->slots.at[slot].key >= first && model->slots.at[slot].key < end)
+            drop(model, slot, false);
+    }
+    tb_zeros_add(&model->zeros, first, end);
+}
+
+void tb_model_apply(struct tb_model *model, const struct tb_trace_request *request)
+{
+    pass_time(model, request->time_us / TB_MS_US);
+    model->get_bytes = 0;
+    if (request->op == TB_TRACE_READ) {
+        apply_read(model, request);
+        return;
+    }
+    if (request->op == TB_TRACE_WRITE)
+        apply_write(model, request);
+    else
+        apply_trim(model, request);
+    model->changed_ms = tb_min(model->changed_ms, model->now_ms);
+}

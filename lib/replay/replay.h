@@ -1,0 +1,37 @@
+/* What a recorded workload would see: one pass over a trace feeds a model of each of several hot
+ * sizes, under the given settings and under plain LRU. */
+#ifndef TB_REPLAY_REPLAY_H
+#define TB_REPLAY_REPLAY_H
+
+#include "replay/cost.h"
+#include "replay/model.h"
+
+#define TB_REPLAY_POINTS 5U /* from a quarter of the size asked for to four times it */
+
+struct tb_replay_point {
+    uint64_t hot_bytes;
+    struct tb_model_counters counters;
+    struct tb_model_counters lru;
+};
+
+struct tb_replay {
+    const char *format;
+    uint64_t requests;
+    uint64_t duration_ms;
+    uint64_t span_bytes; /* of all its disks, each up to the last byte read or written */
+    struct tb_replay_point points[TB_REPLAY_POINTS]; /* by size */
+    size_t point_count;
+    size_t asked; /* the point of the size asked for */
+};
+
+/* Whether a hot tier of this size can be modelled. */
+int tb_replay_check(uint64_t hot_bytes, const struct tb_settings *settings, struct tb_error *error);
+
+/* `hot_bytes` has passed the check. */
+int tb_replay_run(struct tb_replay *replay, FILE *file, uint64_t hot_bytes,
+                  const struct tb_settings *settings, struct tb_error *error);
+
+/* If the trace went on for a month, on disks that are full of data that does not compress. */
+struct tb_usage tb_replay_usage(const struct tb_replay *replay, size_t point);
+
+#endif

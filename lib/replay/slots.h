@@ -1,0 +1,43 @@
+/* The model's hot tier: which extent is in which slot, and which of its sectors are there. Memory
+ * is touched only as slots are used, so a short trace can try a large tier. */
+#ifndef TB_REPLAY_SLOTS_H
+#define TB_REPLAY_SLOTS_H
+
+#include "base/base.h"
+
+#define TB_MODEL_NO_SLOT UINT32_MAX
+
+struct tb_model_slot {
+    uint64_t key;
+    uint64_t *missing; /* a bit for each sector that is only in the store; NULL if none is */
+    uint32_t next;     /* in its chain, or among the free, counted from 1 */
+    bool used;
+    bool dirty;
+};
+
+struct tb_model_slots {
+    struct tb_model_slot *at;
+    uint32_t *chains;     /* by a key's hash: the first slot, counted from 1 */
+    uint32_t chain_count; /* a power of two, and no less than `top` */
+    uint32_t capacity;
+    uint32_t top; /* no slot from here on was ever used */
+    uint32_t used;
+    uint32_t first_free; /* counted from 1 */
+    uint32_t sectors;    /* of an extent */
+};
+
+void tb_model_slots_init(struct tb_model_slots *slots, uint32_t capacity, uint64_t extent_bytes);
+void tb_model_slots_free(struct tb_model_slots *slots);
+uint32_t tb_model_slots_find(const struct tb_model_slots *slots, uint64_t key);
+
+/* There must be a free slot. It comes with all of its sectors if `whole`, else with none. */
+uint32_t tb_model_slots_take(struct tb_model_slots *slots, uint64_t key, bool whole);
+void tb_model_slots_release(struct tb_model_slots *slots, uint32_t slot);
+
+/* Of the sectors that hold a range of the extent's bytes. */
+bool tb_model_slots_have(const struct tb_model_slots *slots, uint32_t slot, uint64_t start,
+                         uint64_t bytes);
+void tb_model_slots_fill(struct tb_model_slots *slots, uint32_t slot, uint64_t start,
+                         uint64_t bytes);
+
+#endif

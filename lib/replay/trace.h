@@ -1,0 +1,41 @@
+/* Reads a recorded workload, request by request: CloudPhysics CSV, MSR Cambridge CSV, fio's iolog
+ * or blkparse's text. The content tells which. */
+#ifndef TB_REPLAY_TRACE_H
+#define TB_REPLAY_TRACE_H
+
+#include <stdio.h>
+
+#include "base/base.h"
+
+#define TB_TRACE_MAX_VOLUMES       4096U
+#define TB_TRACE_MAX_REQUEST_BYTES TB_GIB /* but for trims */
+#define TB_TRACE_MAX_OFFSET_BYTES  ((uint64_t)1 << 60)
+#define TB_TRACE_MAX_DAYS          1000U
+
+enum tb_trace_op {
+    TB_TRACE_NONE, /* a flush, a heading or the like */
+    TB_TRACE_READ,
+    TB_TRACE_WRITE,
+    TB_TRACE_TRIM,
+};
+
+struct tb_trace_request {
+    enum tb_trace_op op;
+    uint32_t volume;  /* disks and files are numbered as they appear */
+    uint64_t time_us; /* since the first request; it never goes back */
+    uint64_t offset_bytes;
+    uint64_t length_bytes; /* not 0 */
+};
+
+/* `file` stays the caller's. */
+struct tb_trace *tb_trace_open(FILE *file);
+void tb_trace_close(struct tb_trace *trace);
+
+/* Returns 1 with a request, 0 at the end, or a negative errno with a message that names the line.
+ * A trace without any request is an error. */
+int tb_trace_next(struct tb_trace *trace, struct tb_trace_request *request, struct tb_error *error);
+
+/* The format's name, once there has been a request. */
+const char *tb_trace_format(const struct tb_trace *trace);
+
+#endif
