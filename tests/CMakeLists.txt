@@ -9,4 +9,7 @@ foreach(source ${units})
   add_test(NAME ${name} COMMAND ${name})
 endforeach()
 
+add_executable(store-driver tools/store_driver.c)
+target_link_libraries(store-driver tierblk_core)
+
 add_subdirectory(fuzz)

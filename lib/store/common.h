@@ -30,6 +30,15 @@ static inline bool tb_store_starts_with(const char *text, const char *start)
     return strncmp(text, start, strlen(start)) == 0;
 }
 
+/* Whatever the locale. */
+static inline bool tb_store_is_alnum(char c)
+{
+    return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || (c >= '0' && c <= '9');
+}
+
+/* Cuts blanks and line breaks from both ends, in place. */
+char *tb_store_trim(char *text);
+
 /* Events in order of arrival. Zeroed, it is empty. */
 struct tb_backlog {
     struct tb_event *first;

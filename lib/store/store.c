@@ -11,6 +11,8 @@ int tb_store_open(const struct tb_store_options *options, struct tb_store **stor
 {
     if (strncasecmp(options->url, "file:///", strlen("file:///")) == 0)
         return tb_dir_open(options->url + strlen("file://"), store, error);
+    if (strncasecmp(options->url, "s3://", strlen("s3://")) == 0)
+        return tb_s3_open(options, store, error);
     return tb_fail(error, -EINVAL,
                    "'%s' is not a store's URL: use s3://bucket[/prefix] or file:///directory",
                    options->url);
@@ -38,6 +40,15 @@ bool tb_store_fail(struct tb_store_request *request, enum tb_store_result result
     if (request->op == TB_STORE_LIST)
         request->object_count = 0;
     return false;
+}
+
+char *tb_store_trim(char *text)
+{
+    static const char blanks[] = " \t\r\n";
+    text += strspn(text, blanks);
+    for (size_t length = strlen(text); length > 0 && strchr(blanks, text[length - 1]);)
+        text[--length] = '\0';
+    return text;
 }
 
 bool tb_store_is_path(const char *path, size_t length)

@@ -23,8 +23,10 @@ import pytest
 pytest.register_assert_rewrite("harness.data", "harness.environment")
 
 from harness import environment, s3  # noqa: E402
+from harness.issuer import Issuer  # noqa: E402
 from harness.pool import Pool  # noqa: E402
 from harness.proxy import Proxy  # noqa: E402
+from harness.store import Store  # noqa: E402
 
 KEEP = bool(os.environ.get("TIERBLK_KEEP"))
 POOLS = pytest.StashKey()
@@ -121,4 +123,23 @@ def bucket(ceph):
 def proxy(bucket):
     """The way to `bucket` through a fault proxy of the test's own."""
     with Proxy(bucket) as running:
+        yield running
+
+
+@pytest.fixture
+def new_store(scratch):
+    """Opens stores without the engine: new_store(URL, Bucket or Proxy, env={...}, **options)."""
+    with contextlib.ExitStack() as cleanup:
+        def make(cold, env=None, **options):
+            env = {**getattr(cold, "env", {}), **(env or {})}
+            store = Store(scratch, getattr(cold, "url", cold), env, **options)
+            return cleanup.enter_context(contextlib.closing(store))
+
+        yield make
+
+
+@pytest.fixture
+def issuer():
+    """A source of temporary credentials, on loopback."""
+    with contextlib.closing(Issuer()) as running:
         yield running

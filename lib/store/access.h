@@ -1,0 +1,106 @@
+/* Where S3 is and who we are to it, found as AWS's own tools find them: in the settings, then in
+ * the AWS_* variables, then in the shared files. Whatever can block here runs on one thread. */
+#ifndef TB_STORE_ACCESS_H
+#define TB_STORE_ACCESS_H
+
+#include "store/common.h"
+
+#include <stdatomic.h>
+
+#define TB_REGION_BYTES 64
+
+/* What s3://bucket/prefix names. */
+struct tb_bucket {
+    char name[256];
+    char prefix[1024 - TB_STORE_KEY_BYTES]; /* empty, or with its closing '/' */
+};
+
+struct tb_endpoint {
+    char scheme[sizeof "https"];
+    char host[512]; /* with the port, if one was given; empty for AWS */
+    char path[512]; /* escaped, without a closing '/' */
+};
+
+struct tb_keys {
+    char id[256];
+    char secret[256];
+    char token[16384];
+    int64_t expiry_s; /* since 1970; 0 if they do not say */
+};
+
+struct tb_access {
+    struct tb_endpoint endpoint;
+    char region[TB_REGION_BYTES];
+    char ca_file[1024];
+    enum tb_store_addressing addressing;
+    struct tb_keys keys;
+};
+
+/* One profile of the shared files. Nested and service settings are named as "s3.endpoint_url". */
+struct tb_profile {
+    const char *name;
+    struct tb_profile_entry *entries;
+};
+
+/* One search for access. Its steps fail with -EIO if trying again may help. */
+struct tb_search {
+    const struct tb_store_options *options;
+    const atomic_bool *cancelled;
+    struct tb_profile profile;
+    struct tb_access access;
+    struct tb_error error;
+};
+
+/* access.c */
+
+int tb_bucket_parse(struct tb_bucket *bucket, const char *url, struct tb_error *error);
+int tb_endpoint_parse(struct tb_endpoint *endpoint, const char *text, struct tb_error *error);
+
+/* Checks what it can without reading anything. */
+int tb_access_check(const struct tb_store_options *options, struct tb_error *error);
+int tb_access_find(struct tb_search *search);
+
+/* The URL that a service's own variable or entry gives, or those for all services, or "". */
+const char *tb_access_endpoint(const struct tb_search *search, const char *variable,
+                               const char *entry);
+
+/* The bucket's own address in `region`, to which "/KEY" is added. */
+void tb_access_locate(const struct tb_access *access, const struct tb_bucket *bucket,
+                      const char *region, struct tb_endpoint *place);
+
+/* Whether `text` is letters, digits and characters of `also`, and not empty. */
+bool tb_is_word(const char *text, const char *also);
+bool tb_is_region(const char *text);
+const char *tb_aws_domain(const char *region);
+
+/* profile.c. Absent values are "". */
+
+/* tb_profile_free must follow, also after a failure. */
+int tb_profile_load(struct tb_profile *profile, const char *name, struct tb_error *error);
+void tb_profile_free(struct tb_profile *profile);
+const char *tb_profile_get(const struct tb_profile *profile, const char *name);
+const char *tb_variable(const char *name);
+
+static inline const char *tb_either(const char *first, const char *second)
+{
+    return *first ? first : second;
+}
+
+/* keys.c */
+
+int tb_keys_find(struct tb_search *search);
+
+/* Takes what `source` gave. `expiry` is in RFC 3339, or empty. */
+int tb_keys_set(struct tb_search *search, const char *source, const char *id, const char *secret,
+                const char *token, const char *expiry);
+int tb_keys_set_json(struct tb_search *search, const char *source, const char *json);
+
+/* keys_process.c and keys_http.c */
+
+int tb_keys_from_process(struct tb_search *search, const char *command);
+int tb_keys_from_web_identity(struct tb_search *search, const char *token_file, const char *role,
+                              const char *session);
+int tb_keys_from_container(struct tb_search *search, const char *url);
+int tb_keys_from_instance(struct tb_search *search);
+
+#endif

@@ -1,0 +1,278 @@
+/* Turns a store's request into a signed HTTP request, and moves its bytes for libcurl. */
+#include "store/s3.h"
+
+#include <inttypes.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <openssl/evp.h>
+#include <openssl/md5.h>
+#include <time.h>
+
+#define S3_XMLNS     "xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\""
+#define BUFFER_BYTES (128L * 1024)
+#define PAGE_KEYS    1000
+
+static void add_markup(struct tb_body *document, const char *markup)
+{
+    bool fits = tb_body_append(document, markup, strlen(markup));
+    TB_ASSERT(fits);
+}
+
+static void write_deletion(struct tb_transfer *transfer)
+{
+    struct tb_body *document = &transfer->document;
+    add_markup(document, "<Delete " S3_XMLNS "><Quiet>true</Quiet>");
+    for (uint32_t i = 0; i < transfer->request->object_count; i++) {
+        add_markup(document, "<Object><Key>");
+        tb_xml_escape(document, transfer->session->bucket.prefix);
+        tb_xml_escape(document, transfer->request->objects[i].key);
+        add_markup(document, "</Key></Object>");
+    }
+    add_markup(document, "</Delete>");
+}
+
+void tb_s3_make_body(struct tb_transfer *transfer)
+{
+    const struct tb_store_request *request = transfer->request;
+    if (request->op == TB_STORE_DELETE)
+        write_deletion(transfer);
+    if (request->op == TB_STORE_RESTORE)
+        add_markup(&transfer->document,
+                   "<RestoreRequest " S3_XMLNS "><Days>7</Days><GlacierJobParameters>"
+                   "<Tier>Standard</Tier></GlacierJobParameters></RestoreRequest>");
+    bool is_put = request->op == TB_STORE_PUT;
+    transfer->body = is_put ? request->data : transfer->document.text;
+    transfer->body_bytes = is_put ? request->length_bytes : transfer->document.length;
+    tb_sha256_hex(transfer->body, transfer->body_bytes, transfer->body_sha256);
+}
+
+static const char *method_of(enum tb_store_op op)
+{
+    if (op == TB_STORE_GET || op == TB_STORE_LIST)
+        return "GET";
+    return op == TB_STORE_PUT || op == TB_STORE_COPY ? "PUT" : "POST";
+}
+
+/* The functions from here that return text leave it to the caller to free. */
+
+static char *escape_key(const struct tb_transfer *transfer, const char *keep)
+{
+    char *whole = tb_sprintf("%s%s", transfer->session->bucket.prefix, transfer->request->key);
+    char *escaped = tb_uri_escape(whole, keep);
+    free(whole);
+    return escaped;
+}
+
+/* `base` and the object's key. */
+static char *object_path(const struct tb_transfer *transfer, const char *base)
+{
+    char *key = escape_key(transfer, "/");
+    char *path = tb_sprintf("%s/%s", base, key);
+    free(key);
+    return path;
+}
+
+static char *make_path(const struct tb_transfer *transfer, const struct tb_endpoint *place)
+{
+    enum tb_store_op op = transfer->request->op;
+    bool of_bucket = op == TB_STORE_LIST || op == TB_STORE_DELETE;
+    return of_bucket ? tb_strdup(tb_either(place->path, "/")) : object_path(transfer, place->path);
+}
+
+/* Keys come back URL-encoded, or a stranger's key that XML cannot hold would spoil the page. */
+static char *make_list_query(const struct tb_transfer *transfer)
+{
+    const struct tb_store_request *request = transfer->request;
+    char *prefix = escape_key(transfer, "");
+    char *token = tb_uri_escape(request->token, "");
+    char *query = tb_sprintf("%s%s%s%sencoding-type=url&list-type=2&max-keys=%" PRIu64 "&prefix=%s",
+                             *token ? "continuation-token=" : "", token, *token ? "&" : "",
+                             request->folders ? "delimiter=%2F&" : "",
+                             tb_min(request->object_capacity, PAGE_KEYS), prefix);
+    free(token);
+    free(prefix);
+    return query;
+}
+
+static char *make_query(const struct tb_transfer *transfer)
+{
+    enum tb_store_op op = transfer->request->op;
+    if (op == TB_STORE_LIST)
+        return make_list_query(transfer);
+    return tb_strdup(op == TB_STORE_DELETE ? "delete=" : op == TB_STORE_RESTORE ? "restore=" : "");
+}
+
+static char *make_copy_source(const struct tb_transfer *transfer)
+{
+    if (transfer->request->op != TB_STORE_COPY)
+        return tb_strdup("");
+    return object_path(transfer, transfer->session->bucket.name);
+}
+
+/* S3 demands it of the requests that post a document. It guards nothing, hence "-fips". */
+static char *make_md5(const struct tb_body *document)
+{
+    unsigned char digest[MD5_DIGEST_LENGTH];
+    char *text = tb_alloc(2 * sizeof digest);
+    if (document->length &&
+        EVP_Q_digest(NULL, "MD5", "-fips", document->text, document->length, digest, NULL))
+        EVP_EncodeBlock((unsigned char *)text, digest, sizeof digest);
+    return text;
+}
+
+const char *tb_s3_storage_class(const struct tb_store_request *request)
+{
+    const char *name = request->storage_class ? request->storage_class : "";
+    if (request->op == TB_STORE_COPY)
+        return tb_either(name, "STANDARD");
+    return request->op == TB_STORE_PUT ? name : "";
+}
+
+static void add_signed_headers(struct tb_transfer *transfer, const char *path, const char *query)
+{
+    const struct tb_keys *keys = &transfer->session->access.keys;
+    char now[sizeof "20240131T235959Z"];
+    struct tm parts;
+    time_t now_s = time(NULL) + transfer->skew_s;
+    strftime(now, sizeof now, "%Y%m%dT%H%M%SZ", gmtime_r(&now_s, &parts));
+    char *md5 = make_md5(&transfer->document);
+    char *source = make_copy_source(transfer);
+    struct tb_header headers[] = {
+        {"content-md5", md5},
+        {"host", transfer->host},
+        {"x-amz-content-sha256", transfer->body_sha256},
+        {"x-amz-copy-source", source},
+        {"x-amz-date", now},
+        /* Without it, a copy onto itself in the same class is an error, and so is a retry. */
+        {"x-amz-metadata-directive", *source ? "REPLACE" : ""},
+        {"x-amz-security-token", keys->token},
+        {"x-amz-storage-class", tb_s3_storage_class(transfer->request)},
+    };
+    size_t count = 0;
+    for (size_t i = 0; i < TB_COUNT(headers); i++) {
+        if (!*headers[i].value)
+            continue;
+        tb_http_add_header(&transfer->headers, headers[i].name, headers[i].value);
+        headers[count++] = headers[i];
+    }
+    struct tb_sigv4_request signing = {
+        .method = method_of(transfer->request->op),
+        .path = path,
+        .query = query,
+        .headers = headers,
+        .header_count = count,
+        .body_sha256 = transfer->body_sha256,
+        .time = now,
+        .region = transfer->region,
+    };
+    char *authorization = tb_sigv4_sign(&signing, keys->id, keys->secret);
+    tb_http_add_header(&transfer->headers, "authorization", authorization);
+    free(authorization);
+    free(source);
+    free(md5);
+}
+
+static void add_plain_headers(struct tb_transfer *transfer)
+{
+    const struct tb_store_request *request = transfer->request;
+    char range[64];
+    tb_format(range, sizeof range, "bytes=%" PRIu64 "-%" PRIu64, request->offset_bytes,
+              request->offset_bytes + tb_s3_asked_bytes(request) - 1);
+    if (request->op == TB_STORE_GET)
+        tb_http_add_header(&transfer->headers, "range", range);
+    if (request->op == TB_STORE_PUT && request->if_absent)
+        tb_http_add_header(&transfer->headers, "if-none-match", "*");
+    tb_http_add_header(&transfer->headers, "expect", ""); /* saves a round trip */
+}
+
+static size_t send_body(char *out, size_t size, size_t count, void *context)
+{
+    struct tb_transfer *transfer = context;
+    size_t bytes = tb_min(size * count, transfer->body_bytes - transfer->sent_bytes);
+    if (bytes > 0)
+        memcpy(out, transfer->body + transfer->sent_bytes, bytes);
+    transfer->sent_bytes += bytes;
+    transfer->moved_us = tb_store_now_us();
+    return bytes;
+}
+
+static size_t receive_body(char *data, size_t size, size_t count, void *context)
+{
+    struct tb_transfer *transfer = context;
+    const struct tb_store_request *request = transfer->request;
+    size_t bytes = size * count;
+    transfer->moved_us = tb_store_now_us();
+    if (request->op != TB_STORE_GET || tb_http_status(transfer->handle) / 100 != 2)
+        return tb_body_append(&transfer->reply, data, bytes) ? bytes : 0;
+    uint64_t at = transfer->received_bytes;
+    transfer->received_bytes += bytes;
+    if (transfer->received_bytes <= request->length_bytes)
+        memcpy((char *)request->data + at, data, bytes);
+    return transfer->received_bytes <= tb_s3_asked_bytes(request) ? bytes : 0;
+}
+
+/* When a reused connection dies, libcurl sends the request again. If the first had arrived, a
+ * conditional PUT would then meet its own object, and the engine not know that it tried twice. */
+static int send_only_once(void *context, char *ip, char *own_ip, int port, int own_port)
+{
+    (void)ip, (void)own_ip, (void)port, (void)own_port;
+    struct tb_transfer *transfer = context;
+    if (transfer->connected)
+        return CURL_PREREQFUNC_ABORT;
+    transfer->connected = true;
+    transfer->moved_us = tb_store_now_us();
+    return CURL_PREREQFUNC_OK;
+}
+
+/* Megabytes waiting in the socket would make a slow uplink look stalled. */
+static int limit_unsent(void *context, curl_socket_t socket, curlsocktype purpose)
+{
+    (void)context, (void)purpose;
+    int bytes = 2 * BUFFER_BYTES;
+    setsockopt(socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &bytes, sizeof bytes);
+    return CURL_SOCKOPT_OK;
+}
+
+static void set_options(struct tb_transfer *transfer)
+{
+    CURL *handle = transfer->handle;
+    const char *method = method_of(transfer->request->op);
+    curl_easy_setopt(handle, CURLOPT_PRIVATE, transfer);
+    curl_easy_setopt(handle, CURLOPT_CUSTOMREQUEST, method);
+    curl_easy_setopt(handle, CURLOPT_HTTPHEADER, transfer->headers);
+    curl_easy_setopt(handle, CURLOPT_BUFFERSIZE, BUFFER_BYTES);
+    curl_easy_setopt(handle, CURLOPT_WRITEFUNCTION, receive_body);
+    curl_easy_setopt(handle, CURLOPT_WRITEDATA, transfer);
+    curl_easy_setopt(handle, CURLOPT_PREREQFUNCTION, send_only_once);
+    curl_easy_setopt(handle, CURLOPT_PREREQDATA, transfer);
+    curl_easy_setopt(handle, CURLOPT_SOCKOPTFUNCTION, limit_unsent);
+    if (strcmp(method, "GET") == 0)
+        return;
+    curl_easy_setopt(handle, CURLOPT_UPLOAD, 1L);
+    curl_easy_setopt(handle, CURLOPT_UPLOAD_BUFFERSIZE, BUFFER_BYTES);
+    curl_easy_setopt(handle, CURLOPT_INFILESIZE_LARGE, (curl_off_t)transfer->body_bytes);
+    curl_easy_setopt(handle, CURLOPT_READFUNCTION, send_body);
+    curl_easy_setopt(handle, CURLOPT_READDATA, transfer);
+}
+
+void tb_s3_make_handle(struct tb_transfer *transfer)
+{
+    const struct tb_session *session = transfer->session;
+    struct tb_endpoint place;
+    tb_format(transfer->region, sizeof transfer->region, "%s", tb_session_region(session));
+    tb_access_locate(&session->access, &session->bucket, transfer->region, &place);
+    tb_format(transfer->host, sizeof transfer->host, "%s", place.host);
+    transfer->skew_s = session->skew_s;
+
+    char *path = make_path(transfer, &place);
+    char *query = make_query(transfer);
+    char *url =
+        tb_sprintf("%s://%s%s%s%s", place.scheme, place.host, path, *query ? "?" : "", query);
+    add_signed_headers(transfer, path, query);
+    add_plain_headers(transfer);
+    transfer->handle = tb_http_handle(url, session->access.ca_file, transfer->detail);
+    set_options(transfer);
+    free(url);
+    free(query);
+    free(path);
+}
