@@ -18,11 +18,11 @@
 #define SPARE_STEPS          1024U
 
 #define MIN_GUARD_ONE_IN 16U
-#define MAX_GUARD_ONE_IN 2U
 #define AHEAD_ONE_IN     20U /* fewer than are guarded, or read-ahead would evict itself */
 #define NEAR_FULL_ONE_IN 200U
 
 #define RETURNING_MEMORY 64.0F /* arrivals */
+#define RETURNING_LOOP   0.9F  /* from here on, a range is being read over and over */
 #define RETURNING_MOVED  0.3F  /* from here on, the working set has moved */
 
 static bool by_heat(const struct tb_policy *policy)
@@ -139,20 +139,31 @@ static void guard(struct tb_policy *policy, uint32_t slot)
         tb_queues_push(&policy->queues, guarded->oldest, TB_QUEUE_SPARE);
 }
 
+/* Adds an arrival to a share of the recent ones, and returns that. */
+static float count_return(float *share, enum tb_ghost ghost)
+{
+    return *share += ((float)(ghost == TB_GHOST_UNPROVEN) - *share) / RETURNING_MEMORY;
+}
+
 /* An extent that comes back shows which kind was evicted too soon. Returns whether it is one. */
-static bool learn_from_arrival(struct tb_policy *policy, uint64_t key, uint64_t now_ms)
+static bool learn_from_arrival(struct tb_policy *policy, uint64_t key, enum tb_arrival arrival,
+                               uint64_t now_ms)
 {
     bool near_miss = false;
     enum tb_ghost ghost = tb_ghosts_take(&policy->ghosts, key, &near_miss);
     uint32_t guard_slots = policy->guard_slots;
 
-    policy->returning +=
-        ((float)(ghost == TB_GHOST_UNPROVEN) - policy->returning) / RETURNING_MEMORY;
+    count_return(&policy->returning, ghost);
+    /* Being read ahead again proves nothing, so a range that is read over and over can settle only
+     * if the guard makes room for all of it. */
+    bool looping = arrival == TB_ARRIVAL_READ_AHEAD &&
+                   count_return(&policy->returning_ahead, ghost) >= RETURNING_LOOP;
+
     if (ghost == TB_GHOST_COOLED)
         tb_breaker_count(&policy->breaker, true, policy->config.cooldown_ms, now_ms);
-    else if (near_miss && ghost == TB_GHOST_UNPROVEN)
-        policy->guard_slots += guard_slots < policy->slots / MAX_GUARD_ONE_IN;
-    else if (near_miss && ghost == TB_GHOST_PROVEN)
+    else if (ghost == TB_GHOST_UNPROVEN && (near_miss || looping))
+        policy->guard_slots += guard_slots < policy->slots;
+    else if (ghost == TB_GHOST_PROVEN && near_miss)
         policy->guard_slots -= guard_slots > min_guard_slots(policy);
     return ghost != TB_GHOST_NONE;
 }
@@ -174,7 +185,7 @@ void tb_policy_insert(struct tb_policy *policy, uint32_t slot, uint64_t key,
     struct tb_heat *heat = &policy->queues.nodes[slot].heat;
     float protect_heat = (float)policy->config.protect_heat;
     float value = (float)tb_policy_cold_heat(policy, key, now_ms);
-    bool proven = learn_from_arrival(policy, key, now_ms);
+    bool proven = learn_from_arrival(policy, key, arrival, now_ms);
 
     if (arrival == TB_ARRIVAL_WRITE) {
         value = fmaxf(value, (float)policy->config.first_write_heat);

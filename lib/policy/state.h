@@ -39,6 +39,7 @@ struct tb_policy {
     struct tb_queues queues;
     uint32_t guard_slots; /* how many arrivals are guarded */
     float returning;      /* the share of recent arrivals that were evicted unproven not long ago */
+    float returning_ahead; /* the same, of read-ahead alone */
     struct tb_ghosts ghosts;
     struct tb_sketch sketch;
     struct tb_breaker breaker;

@@ -12,8 +12,9 @@
 #define SLOTS  ((uint64_t)2048)
 #define SPAN   (10 * SLOTS) /* extents */
 #define FAR    (1000 * SPAN)
-#define STRIDE 7919U /* a prime, which visits every extent of a range but never a neighbour next   \
-                      */
+#define STRIDE                                                                                     \
+    7919U /* a prime, which visits every extent of a range but never a neighbour next              \
+           */
 
 struct load {
     struct tb_model *model;
@@ -174,6 +175,24 @@ static void a_working_set_that_moves_is_followed(void **state)
     }
 }
 
+/* Read-ahead hides the waits of such a range, but not its cost. */
+static void a_range_that_is_read_in_order_again_and_again_settles(void **state)
+{
+    (void)state;
+    for (uint64_t count = SLOTS / 2; count < SLOTS * 95 / 100; count += SLOTS / 5) {
+        struct load load = start(SLOTS, "");
+        uint64_t fetched_bytes = 0;
+        for (int i = 0; i < 5; i++)
+            pass(&load, FAR, SLOTS * 9 / 10);
+        for (int i = 0; i < 4; i++) {
+            fetched_bytes = load.counted->fetched_bytes;
+            for (uint64_t extent = 0; extent < count; extent++)
+                send(&load, TB_TRACE_READ, extent * EXTENT, EXTENT);
+        }
+        assert_in_range(finish(&load).fetched_bytes - fetched_bytes, 0, count * EXTENT / 20);
+    }
+}
+
 static struct tb_model_counters interleave(uint64_t streams, const char *text)
 {
     struct load load = start(8 * SLOTS, text);
@@ -280,6 +299,7 @@ int main(void)
         cmocka_unit_test(random_reads_fetch_about_what_lru_does),
         cmocka_unit_test(a_scan_leaves_the_working_set),
         cmocka_unit_test(a_working_set_that_moves_is_followed),
+        cmocka_unit_test(a_range_that_is_read_in_order_again_and_again_settles),
         cmocka_unit_test(interleaved_streams_are_read_ahead),
         cmocka_unit_test(a_stream_may_arrive_out_of_order),
         cmocka_unit_test(promotion_can_wait_for_heat_or_be_off),
