@@ -118,15 +118,22 @@ class Pool:
     def start(self, *args, **popen):
         """Runs `tierblk serve ARGS`, and returns once both sockets answer."""
         __tracebackhide__ = True
+        assert self.try_start(*args, **popen), "the daemon exited instead of serving"
+        return self
+
+    def try_start(self, *args, **popen):
+        """As start(), but false if the daemon refuses, with status 1."""
+        __tracebackhide__ = True
         assert self.daemon is None, "the daemon is already running"
         with open(self.log_path, "ab") as log:
             daemon = self.spawn("serve", *args, stdout=log, stderr=log, **popen)
         wait_until(lambda: daemon.poll() is not None
                    or accepts(self.control_socket) and accepts(self.nbd_socket),
                    "the daemon to start", interval=0.01)
-        assert daemon.poll() is None, f"the daemon exited {daemon.returncode} instead of serving"
-        self.daemon, self._serve_args = daemon, args
-        return self
+        assert daemon.poll() in (None, 1), f"the daemon exited {daemon.returncode}"
+        if daemon.returncode is None:
+            self.daemon, self._serve_args = daemon, args
+        return self.daemon is not None
 
     def stop(self):
         """Sends SIGTERM. The daemon must exit with 0."""
