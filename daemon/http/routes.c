@@ -48,6 +48,28 @@ static int send_report(struct tb_daemon *daemon, const char *command, json_objec
     return 0;
 }
 
+/* At list prices. */
+static int send_cost(struct tb_daemon *daemon, struct tb_http_answer *answer,
+                     struct tb_error *error)
+{
+    json_object *settings = NULL;
+    json_object *stats = NULL;
+    int result = tb_http_ask(daemon, tb_control_request("get", NULL), &settings, error);
+    if (result == 0)
+        result = tb_http_ask(daemon, tb_control_request("stats", NULL), &stats, error);
+    if (result == 0) {
+        struct tb_usage usage = tb_control_usage(stats);
+        struct tb_prices prices = tb_prices_of_class(tb_json_text(settings, "storage-class"));
+        struct tb_bill bill = tb_cost_bill(&usage, &prices);
+        answer->type = "application/json";
+        fprintf(answer->body, "{\"monthly_cost\":%.9g,\"all_nvme_cost\":%.9g}\n", bill.total,
+                bill.all_nvme);
+    }
+    json_object_put(settings);
+    json_object_put(stats);
+    return result;
+}
+
 static int send_health(struct tb_daemon *daemon, struct tb_http_answer *answer,
                        struct tb_error *error)
 {
@@ -76,6 +98,8 @@ static int route(struct tb_daemon *daemon, const char *path, json_object *query,
     }
     if (strcmp(path, "/health") == 0)
         return send_health(daemon, answer, error);
+    if (strcmp(path, "/api/cost") == 0)
+        return send_cost(daemon, answer, error);
     if (strcmp(path, "/metrics") == 0) {
         answer->type = "text/plain; version=0.0.4; charset=utf-8";
         return tb_http_metrics(daemon, answer->body, error);

@@ -122,6 +122,6 @@ void tb_options_print(const struct tb_option *table)
             tb_format(letter, sizeof letter, "-%c,", option->letter);
         tb_format(spelling, sizeof spelling, "%3s --%s %s", letter, option->name,
                   option->value ? option->value : "");
-        printf("  %-26s %s\n", spelling, option->help);
+        printf("  %-29s %s\n", spelling, option->help);
     }
 }

@@ -3,6 +3,7 @@
 #define TB_CONTROL_CONTROL_H
 
 #include "control/json.h"
+#include "replay/cost.h"
 
 #define TB_COMMAND_MAX_BYTES 65536
 
@@ -16,5 +17,8 @@ int tb_control_run(struct tb_pool *pool, json_object *request, json_object **rep
 /* The parts that can have a problem, up to a NULL, and what a reply to `stats` says of one. */
 extern const char *const tb_control_parts[];
 const char *tb_control_problem(const json_object *stats, const char *part);
+
+/* What a reply to `stats` has that costs money. */
+struct tb_usage tb_control_usage(const json_object *stats);
 
 #endif

@@ -53,6 +53,21 @@ const char *tb_control_problem(const json_object *stats, const char *part)
     return tb_json_text(stats, key);
 }
 
+/* A pool pays for its whole hot tier, and a volume for what it holds there. */
+struct tb_usage tb_control_usage(const json_object *stats)
+{
+    bool of_volume = tb_json_member(stats, "volume") != NULL;
+    return (struct tb_usage){
+        .hot_bytes = tb_json_number(stats, of_volume ? "hot_bytes" : "capacity_bytes"),
+        .stored_bytes = tb_json_number(stats, "stored_bytes"),
+        .data_bytes = tb_json_number(stats, "hot_bytes") + tb_json_number(stats, "cold_bytes"),
+        .duration_ms = tb_json_number(stats, "uptime_ms"),
+        .puts = tb_json_number(stats, "store_puts") + tb_json_number(stats, "store_lists"),
+        .gets = tb_json_number(stats, "store_gets"),
+        .retrieved_bytes = tb_json_number(stats, "store_read_bytes"),
+    };
+}
+
 static void report_health(json_object *reply, const struct tb_stats *stats)
 {
     bool ailing = *stats->store_problem || *stats->delete_problem || *stats->device_problem ||

@@ -61,23 +61,9 @@ static int ask(struct cli *cli, const char *name, json_object **reply)
     return result < 0 ? result : cli_call(cli, request, reply);
 }
 
-/* A pool pays for its whole hot tier, and a volume for what it holds there. */
-static struct tb_usage usage_of(const json_object *stats, bool of_volume)
-{
-    return (struct tb_usage){
-        .hot_bytes = tb_json_number(stats, of_volume ? "hot_bytes" : "capacity_bytes"),
-        .stored_bytes = tb_json_number(stats, "stored_bytes"),
-        .data_bytes = tb_json_number(stats, "hot_bytes") + tb_json_number(stats, "cold_bytes"),
-        .duration_ms = tb_json_number(stats, "uptime_ms"),
-        .puts = tb_json_number(stats, "store_puts") + tb_json_number(stats, "store_lists"),
-        .gets = tb_json_number(stats, "store_gets"),
-        .retrieved_bytes = tb_json_number(stats, "store_read_bytes"),
-    };
-}
-
 static void report(const struct cli *cli, const json_object *stats, const struct tb_prices *prices)
 {
-    struct tb_usage usage = usage_of(stats, cli->line.word_count > 0);
+    struct tb_usage usage = tb_control_usage(stats);
     if (!cli->json) {
         cli_print_bill(&usage, prices);
         return;

@@ -15,7 +15,8 @@ const CHARTS = [
     ["hits", "clean", rate((stats) => stats.reads - stats.cold_reads)],
     ["misses", "cold", rate((stats) => stats.cold_reads)],
     ["writes", "dirty", rate((stats) => stats.writes)]] },
-  { title: "Mean latency", format: time, series: [
+  // Hot and cold are a hundredfold apart, and on a linear scale hot would be a flat line.
+  { title: "Mean latency, log scale", format: time, scale: (ms) => Math.log1p(ms * 100), series: [
     ["hot", "clean", meanMs("hot_read")],
     ["cold", "cold", meanMs("cold_read")],
     ["write", "dirty", meanMs("write")]] },
@@ -40,16 +41,17 @@ function line(values, top, className) {
   return path;
 }
 
-function chart({ title, format, series }) {
+function chart({ title, format, series, scale = (value) => value }) {
   const values = series.map(([, , measure]) =>
     reports.slice(1).map((now, i) => measure(now, reports[i])));
   const peak = Math.max(0, ...values.flat().filter(Number.isFinite));
   const plot = document.createElementNS(SVG, "svg");
   plot.setAttribute("viewBox", "0 0 100 100");
   plot.setAttribute("preserveAspectRatio", "none");
-  plot.append(...series.map(([, className], i) => line(values[i], peak || 1, className)));
-  const legend = series.flatMap(([name, className], i) => [element("b", className),
-    `${name} ${Number.isFinite(values[i].at(-1)) ? format(values[i].at(-1)) : "–"} `]);
+  plot.append(...series.map(([, className], i) =>
+    line(values[i].map(scale), scale(peak) || 1, className)));
+  const legend = series.map(([name, className], i) => element("span", "", element("b", className),
+    name, element("div", "", Number.isFinite(values[i].at(-1)) ? format(values[i].at(-1)) : "–")));
   return element("section", "",
     element("h2", "", title, element("span", "quiet", `peak ${format(peak)}`)),
     plot, element("div", "legend", ...legend));

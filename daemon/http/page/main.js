@@ -12,7 +12,8 @@ function showHealth(word, problems) {
   document.body.classList.toggle("stale", word === "unreachable");
 }
 
-function showTiles(stats) {
+function showTiles(stats, cost) {
+  const dollars = (amount) => amount.toLocaleString("en", { style: "currency", currency: "USD" });
   const hits = stats.reads ? `${(100 - 100 * stats.cold_reads / stats.reads).toFixed(1)}%` : "–";
   $("tiles").replaceChildren(...[
     ["Hot", size(stats.hot_bytes), `of ${size(stats.capacity_bytes)}`],
@@ -21,6 +22,8 @@ function showTiles(stats) {
     ["Checkpoint age", time(stats.checkpoint_age_ms),
      stats.exposed_ms ? `oldest unsent change: ${time(stats.exposed_ms)}` : "no change since"],
     ["Backlog", size(stats.dirty_bytes), "to upload"],
+    ["A month, at list prices", dollars(cost.monthly_cost),
+     `all on NVMe: ${dollars(cost.all_nvme_cost)}`],
   ].map(([title, value, note]) => element("section", "",
     element("h2", "", title), element("strong", "", value), element("span", "quiet", note))));
 }
@@ -58,16 +61,16 @@ async function refresh() {
   let replies;
   try {
     replies = await Promise.all(
-      [ask("stats"), ask("list"), ask("log", { after: moves.at(-1)?.sequence ?? 0 })]);
+      [ask("stats"), ask("cost"), ask("list"), ask("log", { after: moves.at(-1)?.sequence ?? 0 })]);
   } catch (error) {
     return showHealth("unreachable", [`The daemon does not answer: ${error.message}`]);
   }
-  const [stats, { volumes }, log] = replies;
+  const [stats, cost, { volumes }, log] = replies;
   const restarted = drawCharts(stats);
   moves = restarted ? [] : [...moves, ...log.moves].slice(-SHOWN_MOVES);
   $("uptime").textContent = `up for ${time(stats.uptime_ms)}`;
   showHealth(stats.health, PARTS.map((part) => stats[`${part}_problem`]).filter(Boolean));
-  showTiles(stats);
+  showTiles(stats, cost);
   showTiers(stats);
   showVolumes(volumes);
   showMoves();
