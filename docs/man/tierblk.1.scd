@@ -1,0 +1,133 @@
+tierblk(1)
+
+# NAME
+
+tierblk - block volumes that live on local storage while hot and in S3 once cold
+
+# SYNOPSIS
+
+*tierblk* [*-p* _POOL_] _COMMAND_ [*--json*] [*--help*]
+
+# DESCRIPTION
+
+A _pool_ is a hot device and a cold store. It holds thin _volumes_, which
+*tierblkd*(8) serves over NBD and ublk. All commands but *init*, *serve* and
+*replay* need that daemon. A command returns when its work is done, and shows a
+progress bar on a terminal. Interrupting it cancels the work.
+
+Sizes are binary, in either case: 512, 64k, 10G, 1.5TiB. Durations are such as
+250ms, 90s, 30m, 7h, 30d or off. A range _R_ is _OFFSET_:_LENGTH_; without one,
+a command covers the whole volume.
+
+# OPTIONS
+
+*-p*, *--pool* _POOL_
+	The pool's directory. The default is *$TIERBLK_POOL*, else /var/lib/tierblk
+	for root and ${XDG_STATE_HOME:-~/.local/state}/tierblk for others.
+
+*--json*
+	Print JSON.
+
+*-h*, *--help*; *-V*, *--version*
+	Print the help of the program or of a command; print the version.
+
+# POOLS
+
+*init* [*--hot* _PATH_[:_SIZE_]] [*--cold* _URL_] [*-o*|*--option* _KEY_=_VALUE_]...
+	Make a pool. _PATH_ is a file or a block device, and _URL_ is
+	s3://bucket[/prefix] or file:///dir. The defaults are a 1 GiB file and a
+	directory, both inside _POOL_. A store that holds volumes is joined.
+
+*serve* [_OPTION_]...
+	Run *tierblkd*(8) in the foreground.
+
+*get* [_VOL_] [_KEY_]
+	Print settings. *tierblk get --help* explains each.
+
+*set* [_VOL_] _KEY_=_VALUE_...
+	Change settings, at once and for good: all of them, or none.
+
+*gc*
+	Collect the store's garbage now.
+
+*check* [_VOL_] [*--data*]
+	Verify the maps against the store, and with *--data* every checksum. It
+	fails if damage is left.
+
+# VOLUMES
+
+*create* _VOL_ *--size* _SIZE_
+	Make a thin volume of 1 MiB to 16 PiB.
+
+*destroy* _VOL_ [*--force*]
+	Delete a volume and its data. One that another pool has taken over is only
+	dropped from this pool, which needs *--force* if it has unsent data.
+
+*list* [*--local*]
+	List the pool's volumes and, without *--local*, the others in its store.
+
+*attach* _VOL_, *detach* _VOL_
+	Make a volume a ublk device and print its path; remove that device.
+
+*import* _VOL_ _SOURCE_
+	Make a volume from a raw image, a block device or an NBD URI.
+
+*export* _VOL_ _TARGET_ [*--force*]
+	Copy a volume to a new raw image, or over a block device or an NBD URI.
+	Replacing a file needs *--force*.
+
+*checkpoint* _VOL_
+	Return once the store alone holds the volume as it is now.
+
+*release* _VOL_, *adopt* _VOL_ [*--force*]
+	Hand a volume from pool to pool through the store. *--force* takes it from a
+	lost host, at its last checkpoint.
+
+# PLACEMENT
+
+*demote* _VOL_ [*--range* _R_], *promote* _VOL_ [*--range* _R_]
+	Move data to the store, or to the hot tier, now.
+
+*pin* _VOL_ [*--range* _R_] [*--for* _DURATION_], *unpin* _VOL_ [*--range* _R_]
+	Keep data hot; let it cool again.
+
+# REPORTS
+
+*stats* [_VOL_] [*-w*|*--watch*]
+	Bytes, hits, latency and moves of each tier, the checkpoint's age, and health.
+
+*extents* _VOL_ [*--range* _R_] [*--map*]
+	Runs of extents with their state and heat, and on a terminal a heat map.
+	*--map* prints the heat map alone.
+
+*log* [_VOL_] [*-f*|*--follow*]
+	What moved, when and why.
+
+*cost* [_VOL_] [*--price* _KEY_=_USD_]...
+	The monthly bill, from measured bytes and requests.
+
+*replay* _TRACE_ *--hot-size* _SIZE_ [*-o*|*--option* _KEY_=_VALUE_]... [*--price* _KEY_=_USD_]...
+	What a recorded workload would see.
+
+# EXIT STATUS
+
+0 on success, 1 on failure and 2 on bad usage. An error is one line on stderr.
+
+# ENVIRONMENT
+
+*TIERBLK_POOL* names the pool. *NO_COLOR* keeps the heat map plain. *init* and
+*serve* find the S3 endpoint, region and credentials in the usual *AWS\_\**
+variables and files.
+
+# EXAMPLE
+
+```
+tierblk init --hot /dev/nvme1n1 --cold s3://my-bucket/disks
+systemctl start tierblk
+tierblk create data --size 10T
+mkfs.ext4 "$(tierblk attach data)"
+```
+
+# SEE ALSO
+
+*tierblkd*(8), and the manual in /usr/share/doc/tierblk.
