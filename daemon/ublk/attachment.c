@@ -3,6 +3,7 @@
  * own, so a slow device delays neither the daemon's start nor another volume. */
 #include "ublk/attachment.h"
 
+#include "os/thread.h"
 #include "ublk/device.h"
 #include "ublk/node.h"
 #include "ublk/record.h"
@@ -220,10 +221,8 @@ void tb_attachment_start(struct tb_attachment *attachment, bool fresh)
     struct tb_error error;
     int result = prepare(attachment, fresh, &error);
     attachment->device.token = attachment->record.token;
-    if (result == 0) {
-        result = -pthread_create(&attachment->keeper, NULL, keep, attachment);
-        tb_error_set(&error, result, "cannot start a thread: %s", strerror(-result));
-    }
+    if (result == 0)
+        result = tb_thread_start(&attachment->keeper, "ublk-keeper", keep, attachment, &error);
     attachment->has_keeper = result == 0;
     if (result < 0)
         set_state(attachment, STATE_FAILED, &error);
@@ -289,6 +288,17 @@ static int claim(struct tb_attachment *attachment, struct tb_error *error)
     return fd;
 }
 
+/* Closes `claim_fd`, unless it is negative, once nothing can mount the device any more. */
+static int remove_device(struct tb_ublk_device *device, int claim_fd, struct tb_error *error)
+{
+    /* A record that could not be read names no device. */
+    bool may_exist = device->token != 0 && tb_ublk_driver_probe(NULL) == 0;
+    int result = may_exist ? tb_ublk_device_stop(device, error) : 0;
+    if (claim_fd >= 0)
+        close(claim_fd);
+    return may_exist && result == 0 ? tb_ublk_device_delete(device, error) : result;
+}
+
 /* A failed attachment goes whoever uses its device: nothing else can free them from their wait. */
 int tb_attachment_remove(struct tb_attachment *attachment, struct tb_error *error)
 {
@@ -305,12 +315,7 @@ int tb_attachment_remove(struct tb_attachment *attachment, struct tb_error *erro
             tb_log(LOG_WARNING, "cannot flush %s: %s", attachment->name, strerror(-flushed));
     }
     end_keeper(attachment);
-    int result = 0;
-    /* A record that could not be read names no device. */
-    if (attachment->device.token != 0 && tb_ublk_driver_probe(NULL) == 0)
-        result = tb_ublk_device_remove(&attachment->device, &failure);
-    if (fd >= 0)
-        close(fd);
+    int result = remove_device(&attachment->device, fd, &failure);
     if (result == 0)
         result = tb_ublk_record_delete(attachment->site->records_path, attachment->name, &failure);
     if (result < 0) {

@@ -1,15 +1,15 @@
 /* The life of a kernel device. The driver knows three states:
  *
- *   dead      added, but with no block device: a daemon was killed while making it
+ *   dead      added, but with no block device: a daemon was killed while making or removing it
  *   live      served, or its daemon has gone and the kernel has yet to notice
  *   quiesced  paused; requests that were not answered are issued again after recovery
  *
  * A daemon may be killed between any two steps here, and the next one carries on from the state. */
 #include "ublk/device.h"
 
+#include "os/thread.h"
 #include "ublk/node.h"
 
-#include <sched.h>
 #include <unistd.h>
 
 #define QUEUES_MAX    4
@@ -56,16 +56,22 @@ static int check_not_live(const struct ublksrv_ctrl_dev_info *info)
     return state == UBLK_S_DEV_LIVE ? -EBUSY : state;
 }
 
-static int check_gone(const struct ublksrv_ctrl_dev_info *info)
+static int check_deleted(const struct ublksrv_ctrl_dev_info *info)
 {
     return current_state(info) >= 0 ? -EBUSY : 0;
 }
 
-/* Fills in `info`, and gives the state in which the device's last server left it. */
-static int find_unserved(struct tb_ublk_device *device)
+static int check_not_held(const struct ublksrv_ctrl_dev_info *info)
+{
+    int fd = tb_ublk_driver_open(info->dev_id);
+    return fd < 0 ? fd : close(fd);
+}
+
+/* Fills in `info`, waits for the device's last server to be gone, and gives what `gone` did. */
+static int find_when(struct tb_ublk_device *device, step_fn *gone)
 {
     int result = tb_ublk_driver_find(device->token, &device->info);
-    return result < 0 ? result : retry_while_busy(device, check_not_live, TAKEOVER_MS);
+    return result < 0 ? result : retry_while_busy(device, gone, TAKEOVER_MS);
 }
 
 static int delete_device(struct tb_ublk_device *device)
@@ -74,7 +80,7 @@ static int delete_device(struct tb_ublk_device *device)
     int result = tb_ublk_driver_delete(device->info.dev_id);
     /* Only so that the next device can have the same number. */
     if (result == 0)
-        (void)retry_while_busy(device, check_gone, RELEASE_MS);
+        (void)retry_while_busy(device, check_deleted, RELEASE_MS);
     return result;
 }
 
@@ -127,7 +133,7 @@ void tb_ublk_device_pause(struct tb_ublk_device *device)
 
 int tb_ublk_device_recover(struct tb_ublk_device *device, struct tb_error *error)
 {
-    int result = find_unserved(device);
+    int result = find_when(device, check_not_live);
     if (result == UBLK_S_DEV_DEAD) {
         result = delete_device(device);
         if (result == 0)
@@ -147,22 +153,15 @@ int tb_ublk_device_recover(struct tb_ublk_device *device, struct tb_error *error
     return serve(device, tb_ublk_driver_end_recovery, error);
 }
 
-static uint16_t queue_count(void)
-{
-    cpu_set_t cpus;
-    if (sched_getaffinity(0, sizeof cpus, &cpus) != 0)
-        return QUEUES_MAX;
-    return (uint16_t)tb_clamp((uint64_t)CPU_COUNT(&cpus), 1, QUEUES_MAX);
-}
-
 static int add_device(struct tb_ublk_device *device, uint32_t number)
 {
-    device->info = (struct ublksrv_ctrl_dev_info){.dev_id = number,
-                                                  .nr_hw_queues = queue_count(),
-                                                  .queue_depth = QUEUE_DEPTH,
-                                                  .max_io_buf_bytes = REQUEST_BYTES,
-                                                  .flags = RECOVERY,
-                                                  .ublksrv_flags = device->token};
+    device->info =
+        (struct ublksrv_ctrl_dev_info){.dev_id = number,
+                                       .nr_hw_queues = (uint16_t)tb_thread_processors(QUEUES_MAX),
+                                       .queue_depth = QUEUE_DEPTH,
+                                       .max_io_buf_bytes = REQUEST_BYTES,
+                                       .flags = RECOVERY,
+                                       .ublksrv_flags = device->token};
     return tb_ublk_driver_add(&device->info);
 }
 
@@ -212,12 +211,22 @@ int tb_ublk_device_create(struct tb_ublk_device *device, uint32_t number, struct
     return result;
 }
 
-/* Deleting a device that is served waits for its requests, and a kill would make that for ever. */
-int tb_ublk_device_remove(struct tb_ublk_device *device, struct tb_error *error)
+/* Stopping a device that is served waits for its requests, and a kill would make that for ever. */
+int tb_ublk_device_stop(struct tb_ublk_device *device, struct tb_error *error)
 {
     tb_ublk_device_pause(device);
-    int result = find_unserved(device);
-    if (result >= 0)
+    int result = find_when(device, check_not_held);
+    if (result == 0)
+        result = tb_ublk_driver_stop(device->info.dev_id);
+    if (result < 0 && result != -ENODEV)
+        return tb_fail(error, result, "cannot stop its device: %s", strerror(-result));
+    return 0;
+}
+
+int tb_ublk_device_delete(struct tb_ublk_device *device, struct tb_error *error)
+{
+    int result = tb_ublk_driver_find(device->token, &device->info);
+    if (result == 0)
         result = delete_device(device);
     if (result < 0 && result != -ENODEV)
         return tb_fail(error, result, "cannot delete its device: %s", strerror(-result));

@@ -31,7 +31,9 @@ int tb_ublk_device_create(struct tb_ublk_device *device, uint32_t number, struct
 /* Stops serving, if it is served. Requests wait in the kernel. */
 void tb_ublk_device_pause(struct tb_ublk_device *device);
 
-/* Pauses and deletes the device, if there is one. Requests that wait fail. */
-int tb_ublk_device_remove(struct tb_ublk_device *device, struct tb_error *error);
+/* The two steps that remove the device, if there is one. The first takes /dev/ublkbN away and fails
+ * the requests that wait. The second may wait until every descriptor of it is closed. */
+int tb_ublk_device_stop(struct tb_ublk_device *device, struct tb_error *error);
+int tb_ublk_device_delete(struct tb_ublk_device *device, struct tb_error *error);
 
 #endif

@@ -2,9 +2,10 @@
  * ring of its own and none waits for another. */
 #include "ublk/driver.h"
 
+#include "os/thread.h"
+
 #include <dirent.h>
 #include <fcntl.h>
-#include <pthread.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
 
@@ -132,6 +133,11 @@ int tb_ublk_driver_start(uint32_t number)
     return control_as_server(CHANGE(UBLK_CMD_START_DEV), number);
 }
 
+int tb_ublk_driver_stop(uint32_t number)
+{
+    return exchange(CHANGE(UBLK_CMD_STOP_DEV), number, NULL, 0);
+}
+
 /* The older command waits until every process has closed the device. */
 int tb_ublk_driver_delete(uint32_t number)
 {
@@ -197,7 +203,7 @@ static int give_queues_dead_owners(const struct ublksrv_ctrl_dev_info *info)
     if (claim.fd < 0)
         return claim.fd;
     pthread_t thread;
-    int result = -pthread_create(&thread, NULL, claim_queues, &claim);
+    int result = tb_thread_start(&thread, "ublk-claim", claim_queues, &claim, NULL);
     if (result == 0) {
         pthread_join(thread, NULL);
         result = claim.result;

@@ -21,6 +21,7 @@ int tb_ublk_driver_find(uint64_t token, struct ublksrv_ctrl_dev_info *info);
 
 int tb_ublk_driver_set_params(uint32_t number, struct ublk_params *params);
 int tb_ublk_driver_start(uint32_t number);
+int tb_ublk_driver_stop(uint32_t number);
 int tb_ublk_driver_delete(uint32_t number);
 
 /* The steps that take over a quiesced device; its queues start before the last. The first two give

@@ -5,8 +5,9 @@
  * The kernel ties a queue to the thread that first fetched on it. */
 #include "ublk/queue.h"
 
+#include "os/thread.h"
+
 #include <linux/capability.h>
-#include <pthread.h>
 #include <semaphore.h>
 #include <stdatomic.h>
 #include <sys/mman.h>
@@ -32,7 +33,6 @@ struct tb_ublk_queue {
     sem_t started;
     struct tb_error start_error;
     atomic_bool stopping;
-    pthread_mutex_t ring_lock; /* keeps `ring` open while another thread wakes it */
     struct tb_queue *ring;
 
     /* The thread's own. */
@@ -164,28 +164,18 @@ static int open_ring(struct tb_ublk_queue *queue, struct tb_error *error)
 }
 
 /* Nothing is committed from here on, so a cancelled request is issued again, never failed. */
-static void close_ring(struct tb_ublk_queue *queue)
+static void drain(struct tb_ublk_queue *queue)
 {
     for (uint16_t number = 0; number < queue->depth; number++)
         if (queue->tags[number].in_engine)
             tb_queue_cancel(queue->ring, &queue->tags[number].request);
     while (queue->in_engine > 0)
         tb_queue_run(queue->ring, true);
-
-    pthread_mutex_lock(&queue->ring_lock);
-    struct tb_queue *ring = queue->ring;
-    queue->ring = NULL;
-    pthread_mutex_unlock(&queue->ring_lock);
-    tb_queue_close(ring);
 }
 
 static void *serve(void *context)
 {
     struct tb_ublk_queue *queue = context;
-    char name[16];
-    tb_format(name, sizeof name, "ublkb%u/%u", queue->config.info->dev_id, queue->config.index);
-    pthread_setname_np(pthread_self(), name);
-
     int result = open_ring(queue, &queue->start_error);
     queue->start_error.code = result;
     sem_post(&queue->started);
@@ -196,7 +186,7 @@ static void *serve(void *context)
             queue->config.lost(queue->config.context);
     }
     if (queue->ring)
-        close_ring(queue);
+        drain(queue);
     return NULL;
 }
 
@@ -219,7 +209,6 @@ static void destroy(struct tb_ublk_queue *queue)
 {
     if (queue->descriptors)
         munmap((void *)queue->descriptors, queue->descriptors_bytes);
-    pthread_mutex_destroy(&queue->ring_lock);
     sem_destroy(&queue->started);
     free(queue->buffers);
     free(queue->tags);
@@ -234,12 +223,13 @@ int tb_ublk_queue_start(const struct tb_ublk_queue_config *config, struct tb_ubl
     made->depth = config->info->queue_depth;
     made->tags = tb_alloc(made->depth * sizeof *made->tags);
     made->buffers = tb_alloc_buffer((size_t)made->depth * config->info->max_io_buf_bytes);
-    pthread_mutex_init(&made->ring_lock, NULL);
     sem_init(&made->started, 0, 0);
 
+    char name[16];
+    tb_format(name, sizeof name, "ublkb%u/%u", config->info->dev_id, config->index);
     int result = map_descriptors(made);
     if (result == 0)
-        result = -pthread_create(&made->thread, NULL, serve, made);
+        result = tb_thread_start(&made->thread, name, serve, made, NULL);
     if (result < 0) {
         destroy(made);
         return tb_fail(error, result, "cannot set up queue %u: %s", config->index,
@@ -256,13 +246,16 @@ int tb_ublk_queue_start(const struct tb_ublk_queue_config *config, struct tb_ubl
     return 0;
 }
 
+/* The ring is closed only once its thread is gone. On closing, the kernel takes back the requests
+ * that it has handed over; but while the thread lives it may then hand over one more, which is
+ * never taken back, and the device never becomes recoverable. */
 void tb_ublk_queue_stop(struct tb_ublk_queue *queue)
 {
     atomic_store(&queue->stopping, true);
-    pthread_mutex_lock(&queue->ring_lock);
     if (queue->ring)
         tb_queue_wake(queue->ring);
-    pthread_mutex_unlock(&queue->ring_lock);
     pthread_join(queue->thread, NULL);
+    if (queue->ring)
+        tb_queue_close(queue->ring);
     destroy(queue);
 }

@@ -3,6 +3,8 @@
  *   tierblk-ublk-1 VOLUME_ID TOKEN NUMBER CHECKSUM */
 #include "ublk/record.h"
 
+#include "os/file.h"
+
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -68,34 +70,19 @@ int tb_ublk_record_load(const char *directory, const char *name, struct tb_ublk_
     return result;
 }
 
-/* Closes `fd`, and gives the errno of whatever failed first, the open included. */
-static int sync_and_close(int fd, bool written)
-{
-    int result = fd >= 0 && written && fsync(fd) == 0 ? 0 : -errno;
-    if (fd >= 0)
-        close(fd);
-    return result;
-}
-
-static int sync_directory(const char *path)
-{
-    return sync_and_close(open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC), true);
-}
-
 static int make_directory(const char *path)
 {
-    if (mkdir(path, 0700) != 0 && errno != EEXIST)
-        return -errno;
-    char *parent = tb_sprintf("%s/..", path);
-    int result = sync_directory(parent);
-    free(parent);
-    return result;
+    return mkdir(path, 0700) == 0 || errno == EEXIST ? tb_file_sync_entry(path) : -errno;
 }
 
 static int write_file(const char *path, const char *line)
 {
     int fd = open(path, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-    return sync_and_close(fd, fd >= 0 && dprintf(fd, "%s", line) > 0);
+    if (fd < 0)
+        return -errno;
+    int result = dprintf(fd, "%s", line) > 0 && fsync(fd) == 0 ? 0 : -errno;
+    close(fd);
+    return result;
 }
 
 int tb_ublk_record_save(const char *directory, const char *name,
@@ -109,7 +96,7 @@ int tb_ublk_record_save(const char *directory, const char *name,
     if (result == 0)
         result = write_file(draft, line);
     if (result == 0)
-        result = rename(draft, path) == 0 ? sync_directory(directory) : -errno;
+        result = rename(draft, path) == 0 ? tb_file_sync_entry(path) : -errno;
     if (result < 0) {
         (void)unlink(draft);
         tb_error_set(error, result, "cannot write %s: %s", path, strerror(-result));
@@ -122,7 +109,7 @@ int tb_ublk_record_save(const char *directory, const char *name,
 int tb_ublk_record_delete(const char *directory, const char *name, struct tb_error *error)
 {
     char *path = tb_sprintf("%s/%s", directory, name);
-    int result = unlink(path) == 0 ? sync_directory(directory) : -errno;
+    int result = unlink(path) == 0 ? tb_file_sync_entry(path) : -errno;
     if (result == -ENOENT)
         result = 0;
     if (result < 0)

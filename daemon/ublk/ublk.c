@@ -1,13 +1,12 @@
 /* A pool's attachments, by name. Commands on one volume take turns; others run side by side. */
 #include "ublk/ublk.h"
 
-#include "base/base.h"
+#include "os/thread.h"
 #include "ublk/attachment.h"
 #include "ublk/driver.h"
 #include "ublk/record.h"
 
 #include <pthread.h>
-#include <sys/prctl.h>
 
 struct entry {
     struct entry *next;
@@ -27,8 +26,7 @@ struct tb_ublk {
 
 void tb_ublk_prepare_process(void)
 {
-    /* It takes CAP_SYS_RESOURCE, and a daemon without that most likely serves only NBD. */
-    (void)prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0);
+    tb_thread_mark_flusher();
 }
 
 /* The link to the entry with this name, or the list's end. */

@@ -22,8 +22,7 @@ struct tb_ublk_attachment {
 void tb_ublk_prepare_process(void);
 
 /* Brings back the recorded attachments in the background, so it waits for no I/O. One that fails is
- * logged and listed, and a kernel without ublk is no error. The threads it makes inherit the
- * caller's signal mask. `pool_path` is the pool's directory. */
+ * logged and listed, and a kernel without ublk is no error. `pool_path` is the pool's directory. */
 int tb_ublk_start(struct tb_pool *pool, const char *pool_path, struct tb_ublk **ublk,
                   struct tb_error *error);
 

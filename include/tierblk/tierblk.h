@@ -118,7 +118,7 @@ struct tb_request {
 
 TB_PUBLIC int tb_queue_open(struct tb_pool *pool, struct tb_queue **queue, struct tb_error *error);
 
-/* Every request must have completed. */
+/* Every request must have completed. Once the queue's thread has ended, any other may call it. */
 TB_PUBLIC void tb_queue_close(struct tb_queue *queue);
 
 TB_PUBLIC void tb_queue_submit(struct tb_queue *queue, struct tb_request *request);
