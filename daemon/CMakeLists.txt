@@ -27,3 +27,5 @@ target_link_libraries(tierblk_daemon PUBLIC tierblk_core PkgConfig::DAEMON_DEPS)
 add_executable(tierblkd main.c config.c)
 target_link_libraries(tierblkd tierblk_daemon)
 install(TARGETS tierblkd)
+
+add_subdirectory(ublk/system)
