@@ -1,0 +1,93 @@
+"""A running guest, driven by shell commands."""
+
+import os
+import re
+import select
+import shlex
+import subprocess
+from pathlib import Path
+
+from harness import MIB
+
+VM_RUN = Path(__file__).resolve().parents[1] / "vm-run"
+AGENT = Path(__file__).resolve().parent / "agent"
+
+HANG_S = 240
+COMPLAINT = re.compile(r"I/O error|error, dev |WARNING:|BUG:|Oops|Call Trace|EXT4-fs error|"
+                       r"XFS.*([Cc]orrupt|[Ss]hut)")
+
+
+def make_image(path, mib, ext4=False):
+    with open(path, "wb") as image:
+        image.truncate(mib * MIB)
+    if ext4:
+        subprocess.run(["mkfs.ext4", "-q", "-m0", "-b4096", "-Elazy_itable_init=0", path],
+                       check=True)
+    return path
+
+
+class Guest:
+    """Boots with vm-run's `options`. The kernel's console is kept in the file `console`."""
+
+    def __init__(self, console, *options):
+        self.console = console
+        self._vm = subprocess.Popen(
+            [VM_RUN, "--timeout", "0", "--console", console, *map(str, options), "--", AGENT],
+            stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+
+    def _ask(self, command):
+        __tracebackhide__ = True
+        assert self.alive(), "the guest is gone"
+        self._vm.stdin.write(command.encode() + b"\0")
+        answer = b""
+        while answer.count(0) < 3:
+            hung = not select.select([self._vm.stdout], [], [], HANG_S + 30)[0]
+            more = b"" if hung else os.read(self._vm.stdout.fileno(), 65536)
+            if not more:
+                self.cut_power()
+                raise AssertionError(f"the guest {'hung' if hung else 'died'} in: {command}")
+            answer += more
+        out, err, status, _ = answer.decode(errors="replace").split("\0")
+        return subprocess.CompletedProcess(command, int(status), out, err)
+
+    def attempt(self, script):
+        """Runs a script up to its first failing command."""
+        __tracebackhide__ = True
+        return self._ask(f"attempt {HANG_S} {shlex.quote(script)}")
+
+    def run(self, script):
+        """Runs a script that must succeed, and returns its output."""
+        __tracebackhide__ = True
+        ended = self.attempt(script)
+        assert ended.returncode == 0, \
+            f"{script}\nexited {ended.returncode}: {ended.stdout[-2000:]}\n{ended.stderr[-6000:]}"
+        return ended.stdout
+
+    def spawn(self, command, log):
+        """Starts one program, which appends its output to `log`, and returns its process id."""
+        return int(self._ask(f"{command} >>{log} 2>&1 & echo $!").stdout)
+
+    def running(self, pid):
+        return self._ask(f"kill -0 {pid}").returncode == 0
+
+    def wait(self, pid):
+        """The exit status of a spawned program; 128 and up for a signal."""
+        __tracebackhide__ = True
+        return self._ask(f"wait {pid}").returncode
+
+    def complaints(self):
+        """The errors and warnings that the kernel has logged since the last call."""
+        return [line for line in self.run("busybox dmesg -c").splitlines()
+                if COMPLAINT.search(line)]
+
+    def alive(self):
+        return self._vm.poll() is None
+
+    def shut_down(self):
+        """Ends the guest's command, which under systemd starts an orderly shutdown."""
+        self._vm.stdin.write(b"exit 0\0")
+        assert self._vm.wait(HANG_S) == 0
+
+    def cut_power(self):
+        self._vm.terminate()
+        self._vm.wait()

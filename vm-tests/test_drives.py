@@ -1,0 +1,74 @@
+"""Pools on raw drives and on filesystems that fill."""
+
+from harness import MIB, wait_until
+from rig.load import assert_holds, fio, noise_file, write
+
+SPARE, SPARE_4K = "/dev/vmdisk1", "/dev/vmdisk2"
+
+
+def test_init_refuses_a_drive_that_holds_something(guest, new_pool):
+    pool = new_pool()
+    for name, prepare in [("ext4", f"mkfs.ext4 -qF {SPARE}"),
+                          ("gpt", f"wipefs -a {SPARE}; parted -s {SPARE} mklabel gpt")]:
+        guest.run(f"{prepare}; sync {SPARE}")
+        before = guest.run(f"cksum {SPARE}")
+        assert name in pool.fails(f"init --hot {SPARE}")
+        assert guest.run(f"blockdev --flushbufs {SPARE}; cksum {SPARE}") == before
+        assert guest.run("ls /mnt/pools | grep pool || true") == ""
+
+    guest.run(f"wipefs -a {SPARE}; mkfs.ext4 -qF {SPARE}; mount {SPARE} /mnt/volume")
+    pool.fails(f"init --hot {SPARE}")
+    guest.run(f"umount /mnt/volume; e2fsck -fn {SPARE}")
+
+
+def test_a_pool_on_a_drive_with_4_kib_sectors(guest, new_pool):
+    assert guest.run(f"blockdev --getss {SPARE_4K}") == "4096"
+    pool = new_pool().init(hot=SPARE_4K).start()
+    device = pool.attach("vol", "64M")
+    # Writes in flight share the drive's sectors, so each must keep its neighbours' bytes.
+    small = "--size=512k --bsrange=512-3k"
+    guest.run(fio(device, small))
+    pool.run("demote vol")
+    guest.run(fio(device, f"{small} --randseed=2 --offset=256k"))
+
+    pool.kill()
+    assert SPARE_4K in new_pool().fails(f"init --hot {SPARE_4K}")
+    pool.start()
+    guest.run(fio(device, f"{small} --randseed=2 --offset=256k --verify_only"))
+    pool.run("check --data")
+
+
+def fill(guest):
+    guest.run("! dd if=/dev/zero of=/mnt/volume/filler bs=1M; sync -f /mnt/volume\n"
+              "! dd if=/dev/zero of=/mnt/volume/crumbs bs=1k oflag=dsync")
+    assert guest.run("stat -fc %a /mnt/volume") == "0"
+
+
+def test_work_resumes_after_the_filesystem_fills(guest, new_pool, scratch):
+    """The filesystem holds the pool, its hot file and its cold directory."""
+    guest.run(f"mkfs.ext4 -qF -m0 {SPARE}; mount {SPARE} /mnt/volume")
+    pool = new_pool(parent="/mnt/volume").init(hot="16M").start()
+    device = pool.attach("vol", "64M")
+    pool.run("create other --size 1M")
+    fill(guest)
+
+    data = noise_file(scratch, 4 * MIB)
+    write(guest, data, device)
+    assert "No space left" in pool.fails("attach other")
+    checkpoint = guest.spawn(pool.command("checkpoint vol"), "/run/checkpoint.log")
+    wait_until(lambda: "No space left" in pool.run("stats --json"), "stats to name the cause")
+    pool.kill()
+    assert guest.wait(checkpoint) == 1
+    pool.start()
+    assert_holds(guest, device, data)
+
+    guest.run("rm /mnt/volume/{filler,crumbs}; sync -f /mnt/volume")
+    pool.run("demote vol")
+    assert pool.stats("vol")["hot_bytes"] == 0
+    assert_holds(guest, device, data)
+    pool.run("check --data")
+    pool.attach("other")
+    pool.run("detach other")
+    pool.run("detach vol")
+    pool.stop()
+    guest.run("umount /mnt/volume")

@@ -1,0 +1,73 @@
+"""The installed unit and udev rule, under systemd."""
+
+import os
+import subprocess
+
+from harness import BIN, MIB
+from rig.guest import make_image
+from rig.load import noise_file
+from rig.pool import Pool, store_environment
+
+POOL = "/var/lib/tierblk"
+FSTAB = f"""
+/dev/nvme0n1 {POOL} ext4 defaults 0 0
+/dev/disk/by-id/tierblk-listed /mnt/listed ext4 _netdev 0 2
+"""
+
+
+def install(root, bucket):
+    """Lays out what `cmake --install`, `systemctl enable` and the operator would."""
+    subprocess.run(["cmake", "--install", BIN.parent], env={**os.environ, "DESTDIR": root},
+                   check=True, stdout=subprocess.DEVNULL)
+    wants = root / "etc/systemd/system/multi-user.target.wants"
+    wants.mkdir(parents=True)
+    (wants / "remote-fs.target").symlink_to("/lib/systemd/system/remote-fs.target")
+    [unit] = root.rglob("tierblk.service")
+    (wants / unit.name).symlink_to("/" / unit.relative_to(root))
+    (root / "etc/fstab").write_text(FSTAB)
+    (root / "etc/default").mkdir(exist_ok=True)
+    (root / "etc/default/tierblk").write_text(
+        "".join(f"{name}={value}\n" for name, value in store_environment(bucket).items()))
+    return root
+
+
+def boot_plainly(boot, disk, bucket):
+    guest = boot("--disk", disk)
+    guest.run(f"mkdir -p {POOL} /mnt/volume; mount /dev/vmdisk0 {POOL}")
+    return guest, Pool(guest, POOL, bucket)
+
+
+def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scratch):
+    disk = make_image(scratch / "system.img", 256, ext4=True)
+    data = noise_file(scratch, 2 * MIB)
+    guest, pool = boot_plainly(boot, disk, bucket)
+    pool.init().start()
+    for volume in ["listed", "by-hand"]:
+        guest.run(f"mkfs.ext4 -q {pool.attach(volume, '64M')}")
+    pool.run("demote listed")
+    guest.cut_power()
+
+    guest = boot("--disk", disk, "--systemd", "--overlay", install(scratch / "root", bucket))
+    assert guest.run("findmnt -no SOURCE /mnt/listed") == "/dev/ublkb0"
+    guest.run("mkdir -p /mnt/by-hand; udevadm settle\n"
+              "mount /dev/disk/by-id/tierblk-by-hand /mnt/by-hand")
+    daemons = set()
+    for step, verb in enumerate(["restart", "kill --signal=KILL"]):
+        daemons.add(guest.run("systemctl show -P MainPID tierblk"))
+        guest.run(f"systemctl {verb} tierblk; dd if={data} of=/mnt/listed/{step} bs=1M conv=fsync")
+    assert len(daemons | {guest.run("systemctl show -P MainPID tierblk")}) == 3
+    assert "mounted on /mnt/by-hand" in Pool(guest, POOL).fails("detach by-hand")
+    guest.run(f"cp {data} /mnt/listed/last; cp {data} /mnt/by-hand/last")
+    assert guest.complaints() == []
+    guest.shut_down()
+
+    guest, pool = boot_plainly(boot, disk, bucket)
+    pool.start()
+    for volume, files in [("listed", ["0", "1", "last"]), ("by-hand", ["last"])]:
+        device = pool.attach(volume)
+        assert "needs_recovery" not in guest.run(f"dumpe2fs -h {device}")
+        guest.run(f"mount {device} /mnt/volume")
+        for name in files:
+            guest.run(f"cmp {data} /mnt/volume/{name}")
+        guest.run("umount /mnt/volume")
+    guest.cut_power()
