@@ -1,16 +1,14 @@
-/* What the two stores share: outcomes, keys, lists of pending work and the threads that do it. */
+/* What the two stores share: outcomes, keys, and threads for blocking work. */
 #ifndef TB_STORE_COMMON_H
 #define TB_STORE_COMMON_H
 
+#include "os/events.h"
+#include "os/thread.h"
 #include "store/store.h"
-
-#include <pthread.h>
 
 int tb_dir_open(const char *root, struct tb_store **store, struct tb_error *error);
 int tb_s3_open(const struct tb_store_options *options, struct tb_store **store,
                struct tb_error *error);
-
-uint64_t tb_store_now_us(void);
 
 /* Sets the result and its cause, and yields false. */
 bool tb_store_fail(struct tb_store_request *request, enum tb_store_result result,
@@ -39,19 +37,6 @@ static inline bool tb_store_is_alnum(char c)
 /* Cuts blanks and line breaks from both ends, in place. */
 char *tb_store_trim(char *text);
 
-/* Events in order of arrival. Zeroed, it is empty. */
-struct tb_backlog {
-    struct tb_event *first;
-    struct tb_event *last;
-};
-
-void tb_backlog_push(struct tb_backlog *backlog, struct tb_event *event);
-struct tb_event *tb_backlog_pop(struct tb_backlog *backlog);
-
-/* Starts a thread that takes no signals. */
-int tb_store_thread(pthread_t *thread, const char *name, void *(*run)(void *), void *context,
-                    struct tb_error *error);
-
 #define TB_CREW_THREADS 16
 
 /* Threads that share one backlog of blocking work. */
@@ -60,7 +45,7 @@ struct tb_crew {
     void *context;
     pthread_mutex_t lock;
     pthread_cond_t changed;
-    struct tb_backlog backlog;
+    struct tb_events backlog;
     bool stopping;
     unsigned thread_count;
     pthread_t threads[TB_CREW_THREADS];

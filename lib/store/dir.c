@@ -30,7 +30,7 @@ static int sweep_if_due(struct dir_store *dir, int root)
 {
     int result = 0;
     pthread_mutex_lock(&dir->sweep_lock);
-    uint64_t now_us = tb_store_now_us();
+    uint64_t now_us = tb_clock_us();
     if (now_us >= dir->next_sweep_us)
         result = tb_dir_sweep(root);
     if (now_us >= dir->next_sweep_us && result == 0)

@@ -63,9 +63,9 @@ static ssize_t gather(struct child *child, int wait_ms)
 /* It waits for the command and not for the pipe, which an agent that it started may keep open. */
 static bool finishes(struct child *child, const atomic_bool *cancelled)
 {
-    uint64_t deadline_us = tb_store_now_us() + TIMEOUT_S * TB_SECOND_US;
+    uint64_t deadline_us = tb_clock_us() + TIMEOUT_S * TB_SECOND_US;
     while (waitpid(child->pid, &child->status, WNOHANG) == 0) {
-        if (*cancelled || tb_store_now_us() >= deadline_us || gather(child, CHECK_MS) < 0) {
+        if (*cancelled || tb_clock_us() >= deadline_us || gather(child, CHECK_MS) < 0) {
             kill(-child->pid, SIGKILL);
             waitpid(child->pid, NULL, 0);
             return false;

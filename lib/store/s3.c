@@ -23,26 +23,19 @@ struct s3_store {
     CURLM *multi;
 
     pthread_mutex_t lock;
-    struct tb_backlog arrived;
+    struct tb_events arrived;
 
     /* The thread's own. */
     struct tb_session session;
-    struct tb_backlog waiting;
-    struct tb_backlog moving;
+    struct tb_events waiting;
+    struct tb_events moving;
     uint64_t wake_us;
 };
 
-static struct tb_transfer *pop(struct tb_backlog *backlog)
+static struct tb_transfer *pop(struct tb_events *backlog)
 {
-    struct tb_event *link = tb_backlog_pop(backlog);
+    struct tb_event *link = tb_events_pop(backlog);
     return link ? TB_CONTAINER(link, struct tb_transfer, link) : NULL;
-}
-
-static struct tb_backlog take_all(struct tb_backlog *backlog)
-{
-    struct tb_backlog all = *backlog;
-    *backlog = (struct tb_backlog){0};
-    return all;
 }
 
 static void finish(struct s3_store *s3, struct tb_transfer *transfer)
@@ -66,7 +59,7 @@ static bool is_in_time(struct s3_store *s3, const struct tb_transfer *transfer)
     uint64_t stall_us = transfer->handle ? tb_after_ms(transfer->moved_us, stall_ms) : TB_NEVER;
     if (!tb_store_may_go_on(transfer->request, s3->cancelled))
         return false;
-    if (tb_store_now_us() >= stall_us)
+    if (tb_clock_us() >= stall_us)
         return tb_store_fail(transfer->request, TB_STORE_UNAVAILABLE,
                              "no answer from %s: no byte moved for %" PRIu64 " ms", transfer->host,
                              stall_ms);
@@ -88,19 +81,19 @@ static bool needs_sending(struct tb_store_request *request)
 static void start(struct s3_store *s3, struct tb_transfer *transfer)
 {
     tb_s3_make_handle(transfer);
-    transfer->moved_us = tb_store_now_us();
+    transfer->moved_us = tb_clock_us();
     CURLMcode code = curl_multi_add_handle(s3->multi, transfer->handle);
     TB_ASSERT(code == CURLM_OK);
-    tb_backlog_push(&s3->moving, &transfer->link);
+    tb_events_push(&s3->moving, &transfer->link);
 }
 
 static void start_waiting(struct s3_store *s3)
 {
     pthread_mutex_lock(&s3->lock);
-    for (struct tb_event *link; (link = tb_backlog_pop(&s3->arrived));)
-        tb_backlog_push(&s3->waiting, link);
+    for (struct tb_event *link; (link = tb_events_pop(&s3->arrived));)
+        tb_events_push(&s3->waiting, link);
     pthread_mutex_unlock(&s3->lock);
-    struct tb_backlog waiting = take_all(&s3->waiting);
+    struct tb_events waiting = tb_events_take(&s3->waiting);
     int access = waiting.first && !s3->cancelled ? tb_session_prepare(&s3->session) : -EINPROGRESS;
     for (struct tb_transfer *transfer; (transfer = pop(&waiting));) {
         if (!is_in_time(s3, transfer) || !needs_sending(transfer->request)) {
@@ -108,7 +101,7 @@ static void start_waiting(struct s3_store *s3)
         } else if (access == 0) {
             start(s3, transfer);
         } else if (access == -EINPROGRESS) {
-            tb_backlog_push(&s3->waiting, &transfer->link);
+            tb_events_push(&s3->waiting, &transfer->link);
         } else {
             tb_store_fail(transfer->request,
                           access == -EIO ? TB_STORE_UNAVAILABLE : TB_STORE_REFUSED, "%s",
@@ -129,10 +122,10 @@ static void move(struct s3_store *s3)
         tb_s3_judge(transfer, message->data.result);
         transfer->is_judged = true;
     }
-    struct tb_backlog moving = take_all(&s3->moving);
+    struct tb_events moving = tb_events_take(&s3->moving);
     for (struct tb_transfer *transfer; (transfer = pop(&moving));) {
         if (!transfer->is_judged && is_in_time(s3, transfer))
-            tb_backlog_push(&s3->moving, &transfer->link);
+            tb_events_push(&s3->moving, &transfer->link);
         else
             finish(s3, transfer);
     }
@@ -142,10 +135,10 @@ static void *run(void *context)
 {
     struct s3_store *s3 = context;
     while (!s3->closing) {
-        s3->wake_us = tb_after_ms(tb_store_now_us(), LONGEST_SLEEP_MS);
+        s3->wake_us = tb_after_ms(tb_clock_us(), LONGEST_SLEEP_MS);
         start_waiting(s3);
         move(s3);
-        uint64_t sleep_us = s3->wake_us - tb_min(s3->wake_us, tb_store_now_us());
+        uint64_t sleep_us = s3->wake_us - tb_min(s3->wake_us, tb_clock_us());
         curl_multi_poll(s3->multi, NULL, 0, (int)tb_div_up(sleep_us, TB_MS_US), NULL);
     }
     return NULL;
@@ -158,7 +151,7 @@ static void hand_over(void *context, struct tb_event *link)
     if (tb_store_begin(transfer->request) && !s3->cancelled)
         tb_s3_make_body(transfer);
     pthread_mutex_lock(&s3->lock);
-    tb_backlog_push(&s3->arrived, link);
+    tb_events_push(&s3->arrived, link);
     pthread_mutex_unlock(&s3->lock);
     curl_multi_wakeup(s3->multi);
 }
@@ -218,7 +211,7 @@ static int set_up(struct s3_store *s3, const struct tb_store_options *options,
     if (result == 0)
         result = tb_crew_start(&s3->hashers, "tb-s3-hash", HASHERS, error);
     if (result == 0)
-        result = tb_store_thread(&s3->thread, "tb-s3", run, s3, error);
+        result = tb_thread_start(&s3->thread, "tb-s3", run, s3, error);
     s3->has_thread = result == 0;
     return result;
 }

@@ -192,7 +192,7 @@ static size_t send_body(char *out, size_t size, size_t count, void *context)
     if (bytes > 0)
         memcpy(out, transfer->body + transfer->sent_bytes, bytes);
     transfer->sent_bytes += bytes;
-    transfer->moved_us = tb_store_now_us();
+    transfer->moved_us = tb_clock_us();
     return bytes;
 }
 
@@ -201,7 +201,7 @@ static size_t receive_body(char *data, size_t size, size_t count, void *context)
     struct tb_transfer *transfer = context;
     const struct tb_store_request *request = transfer->request;
     size_t bytes = size * count;
-    transfer->moved_us = tb_store_now_us();
+    transfer->moved_us = tb_clock_us();
     if (request->op != TB_STORE_GET || tb_http_status(transfer->handle) / 100 != 2)
         return tb_body_append(&transfer->reply, data, bytes) ? bytes : 0;
     uint64_t at = transfer->received_bytes;
@@ -220,7 +220,7 @@ static int send_only_once(void *context, char *ip, char *own_ip, int port, int o
     if (transfer->connected)
         return CURL_PREREQFUNC_ABORT;
     transfer->connected = true;
-    transfer->moved_us = tb_store_now_us();
+    transfer->moved_us = tb_clock_us();
     return CURL_PREREQFUNC_OK;
 }
 

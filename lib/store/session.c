@@ -12,7 +12,7 @@ static void search(void *context, struct tb_event *job)
     (void)job;
     struct tb_session *session = context;
     session->search.error.code = tb_access_find(&session->search);
-    session->search_ended_us = tb_store_now_us();
+    session->search_ended_us = tb_clock_us();
     session->search_done = true;
     curl_multi_wakeup(session->waker);
 }
@@ -102,7 +102,7 @@ static void follow_settings(struct tb_session *session)
 
 int tb_session_prepare(struct tb_session *session)
 {
-    uint64_t now_us = tb_store_now_us();
+    uint64_t now_us = tb_clock_us();
     if (atomic_exchange(&session->search_done, false))
         end_search(session, now_us);
     follow_settings(session);
@@ -118,5 +118,5 @@ int tb_session_prepare(struct tb_session *session)
 void tb_session_doubt(struct tb_session *session)
 {
     session->renew_us = tb_min(session->renew_us, session->searched_us + SEARCH_PAUSE_US);
-    search_if_due(session, tb_store_now_us());
+    search_if_due(session, tb_clock_us());
 }

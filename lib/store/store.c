@@ -4,7 +4,6 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <strings.h>
-#include <time.h>
 
 int tb_store_open(const struct tb_store_options *options, struct tb_store **store,
                   struct tb_error *error)
@@ -16,13 +15,6 @@ int tb_store_open(const struct tb_store_options *options, struct tb_store **stor
     return tb_fail(error, -EINVAL,
                    "'%s' is not a store's URL: use s3://bucket[/prefix] or file:///directory",
                    options->url);
-}
-
-uint64_t tb_store_now_us(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * TB_SECOND_US + (uint64_t)now.tv_nsec / 1000;
 }
 
 bool tb_store_fail(struct tb_store_request *request, enum tb_store_result result,
@@ -99,7 +91,7 @@ bool tb_store_may_go_on(struct tb_store_request *request, bool cancelled)
 {
     if (cancelled)
         return tb_store_fail(request, TB_STORE_CANCELLED, "the store is closing");
-    if (tb_store_now_us() >= request->deadline_us)
+    if (tb_clock_us() >= request->deadline_us)
         return tb_store_fail(request, TB_STORE_UNAVAILABLE, "the store did not answer in time");
     return true;
 }

@@ -89,7 +89,7 @@ static void submit(struct tb_store *store, json_object *command, enum tb_store_o
         .done.loop = &loop,
         .op = op,
         .key = text(command, "key"),
-        .deadline_us = tb_after_ms(tb_store_now_us(), deadline_ms ? deadline_ms : TB_NEVER),
+        .deadline_us = tb_after_ms(tb_clock_us(), deadline_ms ? deadline_ms : TB_NEVER),
         .data = tb_alloc(number(command, "length")),
         .offset_bytes = number(command, "offset"),
         .length_bytes = number(command, "length"),
