@@ -64,3 +64,14 @@ class Bucket:
         keys = [{"Key": f"{self.prefix}/{key}"} for key in self.objects()]
         for at in range(0, len(keys), 1000):
             self.client.delete_objects(Bucket=self.name, Delete={"Objects": keys[at:at + 1000]})
+
+
+def assert_restores(new_pool, cold, model, volume="vol"):
+    """The store alone must give back `model`. Returns the new pool, which now owns the volume."""
+    __tracebackhide__ = True
+    heir = new_pool().init(cold=cold, checkpoint_interval="off").start()
+    heir.run("adopt", volume, "--force")
+    disk = heir.connect(volume)
+    model.verify(disk)
+    disk.shutdown()
+    return heir
