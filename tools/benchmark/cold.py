@@ -122,9 +122,11 @@ def read_all(target: str, *options: str) -> float:
 def use_nbdkit(rig: Rig, endpoint: str, name: str, size: int) -> tuple[float, float]:
     socket = rig.path / "s3.sock"
     uri = f"nbd+unix:///?socket={socket}"
-    command = ["nbdkit", "--foreground", "--unix", socket, "--filter=cache", "S3", f"size={size}",
-               f"bucket={BUCKET}", f"key={name}", f"endpoint-url={endpoint}", "object-size=1M",
-               "cache-min-block-size=1M"]
+    # Without the second filter, its objects could not be larger than 64 KiB.
+    command = ["nbdkit", "--foreground", "--unix", socket, "--filter=cache",
+               "--filter=blocksize-policy", "S3", f"size={size}", f"bucket={BUCKET}", f"key={name}",
+               f"endpoint-url={endpoint}", "object-size=1M", "cache-min-block-size=1M",
+               "blocksize-minimum=4k", "blocksize-preferred=1M", "blocksize-maximum=32M"]
     server = rig.serve_nbd(socket, *command)
     start = time.monotonic()
     fio(uri, "--rw=write", "--bs=1M", "--iodepth=16", "--refill_buffers", "--end_fsync=1")
