@@ -34,8 +34,9 @@ def pytest_runtest_makereport(item):
     for guest in (getattr(item, "funcargs", None) or {}).get("guests", []):
         report.sections.append((guest.console.name, guest.console.read_text("latin-1")[-4000:]))
         if guest.alive():
-            logs = guest.attempt("tail -v -n 60 /run/*.log").stdout
-            report.sections.append(("logs in the guest", logs))
+            with contextlib.suppress(AssertionError):
+                logs = guest.attempt("tail -v -n 60 /run/*.log || journalctl -n 60").stdout
+                report.sections.append(("logs in the guest", logs))
             guest.cut_power()  # it may hold stuck devices, so the next test gets a new one
 
 

@@ -31,10 +31,10 @@ def test_killing_the_daemon_fails_no_transaction(guest, new_pool, bucket, cluste
     load = Load(database, scratch)
     request.addfinalizer(load.process.kill)
     for _ in range(3):
-        database.await_commits(20)
+        load.await_commits(20)
         pool.kill()
         pool.start()
-    database.await_commits(20)
+    load.await_commits(20)
 
     report = load.finish()
     assert load.process.returncode == 0 and "failed transactions: 0 " in report, report
@@ -76,10 +76,10 @@ def crash(run_dir, ceph, boot, cluster):
         database = Database(guest, device, guest.port).start(cluster)
         load = Load(database, directory)
         cleanup.callback(load.process.kill)
-        database.await_commits(100)
+        load.await_commits(100)
         left.checkpointed = database.committed()
         pool.run("checkpoint vol")
-        database.await_commits(100)
+        load.await_commits(100)
         guest.cut_power()
         load.process.communicate(timeout=60)
     left.acknowledged = load.acknowledged()

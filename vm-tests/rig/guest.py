@@ -86,7 +86,10 @@ class Guest:
     def shut_down(self):
         """Ends the guest's command, which under systemd starts an orderly shutdown."""
         self._vm.stdin.write(b"exit 0\0")
-        assert self._vm.wait(HANG_S) == 0
+        try:
+            assert self._vm.wait(HANG_S) == 0
+        finally:
+            self.cut_power()
 
     def cut_power(self):
         self._vm.terminate()

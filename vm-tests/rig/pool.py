@@ -82,6 +82,3 @@ class Pool:
     def reap(self, status):
         pid, self.pid = self.pid, None
         assert self.guest.wait(pid) == status
-
-    def log(self):
-        return self.guest.attempt(f"tail -n 100 {self.log_path}").stdout

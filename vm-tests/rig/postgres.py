@@ -10,6 +10,8 @@ from pathlib import Path
 
 from harness import wait_until
 
+from .guest import HANG_S
+
 BIN = Path("/usr/lib/postgresql/15/bin")
 CLIENTS = 4
 
@@ -55,7 +57,7 @@ def make_cluster(directory):
         access.write("host all all 10.0.2.2/32 trust\n")
     run("pg_ctl", "-D", "data", "-l", "log", "-o", f"-h '' -k {directory} -F", "start")
     try:
-        run("pgbench", "-h", directory, "-U", "postgres", "--initialize", "--quiet")
+        run("pgbench", "-h", directory, "-U", "postgres", "--initialize", "--quiet", "postgres")
         run("psql", "-h", directory, "-U", "postgres", "-c", "CREATE EXTENSION amcheck")
     finally:
         run("pg_ctl", "-D", "data", "stop")
@@ -71,7 +73,7 @@ class Database:
 
     def __init__(self, guest, device, port):
         self.guest, self.device, self.port = guest, device, port
-        self.address = ["-h", "127.0.0.1", "-p", str(port), "-U", "postgres"]
+        self.address = ["-h", "127.0.0.1", "-p", str(port), "-U", "postgres", "postgres"]
         self.pid = None
 
     def start(self, cluster=None):
@@ -98,17 +100,13 @@ class Database:
     def query(self, sql):
         """Rows of integers."""
         out = subprocess.check_output([BIN / "psql", *self.address, "-XAtc", sql], text=True,
-                                      timeout=240)
+                                      timeout=HANG_S)
         return [tuple(map(int, line.split("|"))) for line in out.splitlines()]
 
     def committed(self):
         """How many transactions of each client the database holds."""
         return collections.Counter(dict(self.query(
             "SELECT filler::int, count(*) FROM pgbench_history GROUP BY 1")))
-
-    def await_commits(self, count):
-        goal = self.committed().total() + count
-        wait_until(lambda: self.committed().total() >= goal, "transactions", 240, interval=1)
 
     def assert_sound(self):
         """No transaction is there in part, and every table and index is whole."""
@@ -118,24 +116,32 @@ class Database:
                             " (SELECT sum(delta) FROM pgbench_history)")
         assert len(set(sums)) == 1
         subprocess.run([BIN / "pg_amcheck", *self.address, "--heapallindexed", "--parent-check"],
-                       check=True, timeout=240)
+                       check=True, timeout=HANG_S)
 
 
 class Load:
     """pgbench against a database, until its connections are lost or finish() is called."""
 
     def __init__(self, database, directory):
-        self.directory = directory
+        self.database, self.directory = database, directory
         (directory / "transaction.sql").write_text(TRANSACTION)
         self.process = subprocess.Popen(
             [BIN / "pgbench", *database.address, "--no-vacuum", "--file=transaction.sql", "--log",
              f"--client={CLIENTS}", "--time=1000"],
             cwd=directory, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
+    def await_commits(self, count):
+        def total():
+            assert self.process.poll() is None, self.process.stdout.read()
+            return self.database.committed().total()
+
+        goal = total() + count
+        wait_until(lambda: total() >= goal, "transactions", HANG_S, interval=1)
+
     def finish(self):
         """Tells pgbench that its time is up, and returns its report."""
         self.process.send_signal(signal.SIGALRM)
-        return self.process.communicate(timeout=240)[0]
+        return self.process.communicate(timeout=HANG_S)[0]
 
     def acknowledged(self):
         """How many commits each client was told of. pgbench must have ended."""
