@@ -4,6 +4,9 @@
  * brought: it starts every request that has arrived, gathers every ready reply into one send, and
  * asks for one receive. These join the disk's I/O in the queue's next system call.
  *
+ * While the drive is busy with a link's requests, no receive waits in the ring. The link looks for
+ * more whenever the drive wakes the thread, so the client's sends wake nobody and batches grow.
+ *
  * A command holds its slot and its buffer until its reply is sent. With none left the link stops
  * reading, so a client that sends too much, or never reads, is held back by its own socket. */
 #include "nbd/link.h"
@@ -17,6 +20,7 @@ enum {
     SLOTS = 256,
     INPUT_BYTES = 256 * 1024,
     LONG_PAYLOAD_BYTES = 64 * 1024, /* worth a receive of its own, to spare a copy */
+    BUSY_DEPTH = 6,
     SHED_TICKS = 3,
 };
 
@@ -59,7 +63,7 @@ struct tb_nbd_link {
     size_t input_start; /* input[start..end) has arrived and is yet to be taken */
     size_t input_end;
     bool long_writes; /* the last request was one, so the next probably is */
-    bool drained;     /* the last receive emptied the socket */
+    bool glancing;    /* in place of a pending receive */
 
     struct transfer out;
     struct slot *replies; /* oldest first */
@@ -178,6 +182,7 @@ static bool take_header(struct tb_nbd_link *link)
 
 static void received(struct tb_completion *completion, int result, uint32_t cqe_flags)
 {
+    (void)cqe_flags;
     struct tb_nbd_link *link = TB_CONTAINER(completion, struct tb_nbd_link, in.completion);
     link->in.pending = false;
     link->due = true;
@@ -185,14 +190,13 @@ static void received(struct tb_completion *completion, int result, uint32_t cqe_
         size_t payload_bytes = tb_min((size_t)result, missing_bytes(link));
         link->filled_bytes += payload_bytes;
         link->input_end += (size_t)result - payload_bytes;
-        link->drained = !(cqe_flags & IORING_CQE_F_SOCK_NONEMPTY);
     } else if (result != -EINTR && result != -EAGAIN) {
         tb_nbd_link_abort(link); /* the client may be retrying its writes elsewhere by now */
     }
 }
 
 /* The rest of a payload goes straight to its buffer, and what follows it to the input. */
-static void receive(struct tb_nbd_link *link)
+static struct msghdr *prepare_receive(struct tb_nbd_link *link)
 {
     link->input_end -= link->input_start;
     memmove(link->input, link->input + link->input_start, link->input_end);
@@ -204,12 +208,25 @@ static void receive(struct tb_nbd_link *link)
     size_t room_bytes = link->long_writes ? TB_BLOCK_BYTES : INPUT_BYTES - link->input_end;
     link->in_parts[parts++] = (struct iovec){link->input + link->input_end, room_bytes};
     link->in.message = (struct msghdr){.msg_iov = link->in_parts, .msg_iovlen = parts};
+    return &link->in.message;
+}
 
-    struct io_uring_sqe *sqe = tb_queue_sqe(link->queue, &link->in.completion);
-    io_uring_prep_recvmsg(sqe, link->fd, &link->in.message, 0);
-    if (link->drained)
-        sqe->ioprio |= IORING_RECVSEND_POLL_FIRST;
+static void receive(struct tb_nbd_link *link)
+{
+    link->glancing = !link->long_writes && link->slots_in_use >= BUSY_DEPTH &&
+                     tb_queue_depth(link->queue) >= BUSY_DEPTH;
+    if (link->glancing)
+        return;
+    io_uring_prep_recvmsg(tb_queue_sqe(link->queue, &link->in.completion), link->fd,
+                          prepare_receive(link), 0);
     link->in.pending = true;
+}
+
+static void glance(struct tb_nbd_link *link)
+{
+    ssize_t result = recvmsg(link->fd, prepare_receive(link), MSG_DONTWAIT);
+    link->glancing = false;
+    received(&link->in.completion, result < 0 ? -errno : (int)result, 0);
 }
 
 static void take_requests(struct tb_nbd_link *link)
@@ -294,6 +311,8 @@ static void step(struct tb_nbd_link *link)
 
 bool tb_nbd_link_advance(struct tb_nbd_link *link)
 {
+    if (link->glancing)
+        glance(link);
     while (link->due) {
         link->due = false;
         link->still_ticks = 0;
@@ -308,7 +327,7 @@ bool tb_nbd_link_tick(struct tb_nbd_link *link)
     link->still_ticks = link->due ? 0 : link->still_ticks + 1;
     if (link->still_ticks == SHED_TICKS && link->slots_in_use == 0)
         tb_nbd_arena_shed(&link->arena);
-    return link->still_ticks > 1 && link->phase == OPEN && !link->in.pending;
+    return link->still_ticks > 1 && link->phase == OPEN && !link->in.pending && !link->glancing;
 }
 
 struct tb_nbd_link *tb_nbd_link_open(struct tb_queue *queue, int fd,

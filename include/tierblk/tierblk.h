@@ -133,6 +133,9 @@ TB_PUBLIC void tb_queue_run(struct tb_queue *queue, bool wait);
 
 TB_PUBLIC void tb_queue_wake(struct tb_queue *queue);
 
+/* The queue's reads and writes that are with the drive. Each will soon wake tb_queue_run. */
+TB_PUBLIC uint32_t tb_queue_depth(const struct tb_queue *queue);
+
 /* A front end shares the queue's ring, so that its own I/O joins the same batches. */
 struct tb_completion {
     void (*done)(struct tb_completion *completion, int result, uint32_t cqe_flags);

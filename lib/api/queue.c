@@ -47,6 +47,11 @@ void tb_queue_wake(struct tb_queue *queue)
     tb_ring_wake(queue->ring);
 }
 
+uint32_t tb_queue_depth(const struct tb_queue *queue)
+{
+    return tb_ring_depth(queue->ring);
+}
+
 struct io_uring_sqe *tb_queue_sqe(struct tb_queue *queue, struct tb_completion *completion)
 {
     return tb_ring_sqe(queue->ring, completion);

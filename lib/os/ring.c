@@ -39,6 +39,7 @@ struct tb_ring {
     /* The owner's. */
     struct io_uring uring;
     struct tb_events ready;
+    uint32_t depth;
     struct tb_event *alarm;
     uint64_t alarm_us;
     struct tb_completion doorbell;
@@ -101,10 +102,12 @@ static void resubmit(struct tb_event *event)
 
 static void submit(struct tb_loop *loop, struct tb_io *io)
 {
+    struct tb_ring *ring = TB_CONTAINER(loop, struct tb_ring, loop);
     io->done.loop = loop;
     io->driver[MOVED_BYTES] = 0;
     if (io->op == TB_IO_SYNC || tb_disk_enter(io->disk)) {
-        issue(TB_CONTAINER(loop, struct tb_ring, loop), io, 0);
+        ring->depth += io->op != TB_IO_SYNC;
+        issue(ring, io, 0);
         return;
     }
     io->driver[HELD_RUN] = (uintptr_t)io->done.run;
@@ -125,10 +128,16 @@ static void io_completed(struct tb_ring *ring, struct tb_io *io, int result)
         }
         if (result == 0 && io->length_bytes > 0)
             result = -EIO; /* the disk has shrunk */
+        ring->depth--;
         tb_disk_leave(io->disk);
     }
     io->result = result < 0 ? result : 0;
     io->done.run(&io->done);
+}
+
+uint32_t tb_ring_depth(const struct tb_ring *ring)
+{
+    return ring->depth;
 }
 
 /* Posts and wake-ups. The loop sets `asleep` and then looks for news, while a visitor leaves its

@@ -13,9 +13,10 @@ void tb_ring_close(struct tb_ring *ring);
 
 struct tb_loop *tb_ring_loop(struct tb_ring *ring);
 
-/* These three are as their tb_queue namesakes. */
+/* These are as their tb_queue namesakes. */
 void tb_ring_run(struct tb_ring *ring, bool wait);
 void tb_ring_wake(struct tb_ring *ring);
+uint32_t tb_ring_depth(const struct tb_ring *ring);
 struct io_uring_sqe *tb_ring_sqe(struct tb_ring *ring, struct tb_completion *completion);
 
 #endif

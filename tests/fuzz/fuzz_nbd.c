@@ -148,6 +148,21 @@ struct io_uring_sqe *tb_queue_sqe(struct tb_queue *queue, struct tb_completion *
     return &transfer->sqe;
 }
 
+uint32_t tb_queue_depth(const struct tb_queue *queue)
+{
+    (void)queue;
+    return (uint32_t)world.request_count;
+}
+
+ssize_t recvmsg(int fd, struct msghdr *message, int flags)
+{
+    TB_ASSERT(fd < 0 && flags == MSG_DONTWAIT);
+    const struct iovec *part = message->msg_iov;
+    size_t bytes = consume(part->iov_base, tb_min(part->iov_len, choose(200)));
+    errno = EAGAIN;
+    return bytes ? (ssize_t)bytes : -1;
+}
+
 static void complete_request(void)
 {
     size_t i = choose(world.request_count);
