@@ -19,7 +19,8 @@ import pytest
 pytest.register_assert_rewrite("rig")
 
 from harness import environment, free_port, s3  # noqa: E402
-from rig.guest import Guest, make_image  # noqa: E402
+from rig.drives import make_image  # noqa: E402
+from rig.guest import Guest  # noqa: E402
 from rig.pool import Pool  # noqa: E402
 
 NUMBERS = itertools.count()
@@ -106,7 +107,8 @@ def shared_guest(run_dir, boot):
             guest = boot("--disk", make_image(run_dir / "pools.img", 2048, ext4=True),
                          "--disk", make_image(run_dir / "spare.img", 64),
                          "--disk-4k", make_image(run_dir / "spare-4k.img", 64))
-            guest.run("mkdir -p /mnt/pools /mnt/volume; mount /dev/vmdisk0 /mnt/pools")
+            guest.mount("/dev/vmdisk0", "/mnt/pools")
+            guest.run("mkdir /mnt/volume")
         return guest
     return get
 

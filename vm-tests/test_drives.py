@@ -1,7 +1,9 @@
 """Pools on raw drives and on filesystems that fill."""
 
 from harness import MIB, wait_until
+from rig.drives import make_image, volatile_drive
 from rig.load import assert_holds, fio, noise_file, write
+from rig.pool import Pool
 
 SPARE, SPARE_4K = "/dev/vmdisk1", "/dev/vmdisk2"
 
@@ -36,6 +38,26 @@ def test_a_pool_on_a_drive_with_4_kib_sectors(guest, new_pool):
     pool.start()
     guest.run(fio(device, f"{small} --randseed=2 --offset=256k --verify_only"))
     pool.run("check --data")
+
+
+def test_fua_writes_survive_a_power_cut_without_a_flush(boot, scratch):
+    system = make_image(scratch / "system.img", 128, ext4=True)
+    hot = make_image(scratch / "hot.img", 32)
+    load = "--size=256k --sync=dsync --bsrange=512-16k"  # with libaio, that is FUA and no flush
+    with volatile_drive(hot) as drive:
+        guest = boot("--disk", system, "--disk", drive)
+        guest.mount("/dev/vmdisk0", "/mnt/pools")
+        pool = Pool(guest, "/mnt/pools/pool").init(SPARE, checkpoint_interval="off").start()
+        device = pool.attach("vol", "16M")
+        guest.run(fio(device, f"{load} --verify_pattern=0x01 --verify=pattern"))
+        guest.run(fio(device, load))  # overwrites, for which nothing else would sync
+        assert pool.stats()["flushes"] == 0
+        guest.cut_power()
+
+    guest = boot("--disk", system, "--disk", hot)
+    guest.mount("/dev/vmdisk0", "/mnt/pools")
+    guest.run(fio(Pool(guest, pool.path).start().attach("vol"), f"{load} --verify_only"))
+    guest.cut_power()
 
 
 def fill(guest):

@@ -2,13 +2,12 @@
 
 import contextlib
 import re
-import subprocess
 import types
 
 import pytest
 
-from harness import s3, wait_until
-from rig.guest import make_image
+from harness import s3
+from rig.drives import make_image, volatile_drive
 from rig.pool import Pool
 from rig.postgres import CLIENTS, Database, Load, make_cluster
 
@@ -45,20 +44,6 @@ def test_killing_the_daemon_fails_no_transaction(guest, new_pool, bucket, cluste
     guest.run(f"{fsck} {device}")
 
 
-@contextlib.contextmanager
-def volatile_drive(image):
-    """Yields the NBD URI of a drive whose unflushed writes are lost when the block ends."""
-    socket = image.with_suffix(".sock")
-    drive = subprocess.Popen(["nbdkit", "--exit-with-parent", "-U", socket, "--filter=cache",
-                              "file", image, "cache=writeback", "cache-min-block-size=4K"])
-    try:
-        wait_until(socket.exists, "nbdkit")
-        yield f"nbd+unix:///?socket={socket}"
-    finally:
-        drive.kill()
-        drive.wait()
-
-
 @pytest.fixture(scope="module")
 def crash(run_dir, ceph, boot, cluster):
     """What is left of a host that lost power under load, some time after a checkpoint."""
@@ -69,7 +54,7 @@ def crash(run_dir, ceph, boot, cluster):
                                  bucket=s3.Bucket(ceph), bucket_copy=s3.Bucket(ceph))
     with volatile_drive(left.hot) as hot, contextlib.ExitStack() as cleanup:
         guest = boot("--disk", left.system, "--disk", hot)
-        guest.run("mkdir -p /mnt/pools; mount /dev/vmdisk0 /mnt/pools")
+        guest.mount("/dev/vmdisk0", "/mnt/pools")
         pool = Pool(guest, "/mnt/pools/pool", left.bucket).init(hot="/dev/vmdisk1").start()
         device = pool.attach("vol", "1G")
         guest.run(f"mkfs.ext4 -q {device}")
@@ -103,7 +88,7 @@ def recover(pool, device):
 
 def test_a_power_cut_loses_no_committed_transaction(boot, crash):
     guest = boot("--disk", crash.system, "--disk", crash.hot)
-    guest.run("mkdir -p /mnt/pools; mount /dev/vmdisk0 /mnt/pools")
+    guest.mount("/dev/vmdisk0", "/mnt/pools")
     pool = Pool(guest, "/mnt/pools/pool", crash.bucket).start()
     guest.run("until [[ -e /dev/ublkb0 ]]; do sleep 0.1; done")
     committed = recover(pool, "/dev/ublkb0")

@@ -4,7 +4,7 @@ import os
 import subprocess
 
 from harness import BIN, MIB
-from rig.guest import make_image
+from rig.drives import make_image
 from rig.load import noise_file
 from rig.pool import Pool, store_environment
 
@@ -33,7 +33,7 @@ def install(root, bucket):
 
 def boot_plainly(boot, disk, bucket):
     guest = boot("--disk", disk)
-    guest.run(f"mkdir -p {POOL} /mnt/volume; mount /dev/vmdisk0 {POOL}")
+    guest.mount("/dev/vmdisk0", POOL)
     return guest, Pool(guest, POOL, bucket)
 
 
@@ -49,8 +49,8 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
 
     guest = boot("--disk", disk, "--systemd", "--overlay", install(scratch / "root", bucket))
     assert guest.run("findmnt -no SOURCE /mnt/listed") == "/dev/ublkb0"
-    guest.run("mkdir -p /mnt/by-hand; udevadm settle\n"
-              "mount /dev/disk/by-id/tierblk-by-hand /mnt/by-hand")
+    guest.run("udevadm wait /dev/disk/by-id/tierblk-by-hand")
+    guest.mount("/dev/disk/by-id/tierblk-by-hand", "/mnt/by-hand")
     daemons = set()
     for step, verb in enumerate(["restart", "kill --signal=KILL"]):
         daemons.add(guest.run("systemctl show -P MainPID tierblk"))
@@ -66,7 +66,7 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
     for volume, files in [("listed", ["0", "1", "last"]), ("by-hand", ["last"])]:
         device = pool.attach(volume)
         assert "needs_recovery" not in guest.run(f"dumpe2fs -h {device}")
-        guest.run(f"mount {device} /mnt/volume")
+        guest.mount(device, "/mnt/volume")
         for name in files:
             guest.run(f"cmp {data} /mnt/volume/{name}")
         guest.run("umount /mnt/volume")

@@ -7,23 +7,12 @@ import shlex
 import subprocess
 from pathlib import Path
 
-from harness import MIB
-
 VM_RUN = Path(__file__).resolve().parents[1] / "vm-run"
 AGENT = Path(__file__).resolve().parent / "agent"
 
 HANG_S = 240
 COMPLAINT = re.compile(r"I/O error|error, dev |WARNING:|BUG:|Oops|Call Trace|EXT4-fs error|"
                        r"XFS.*([Cc]orrupt|[Ss]hut)")
-
-
-def make_image(path, mib, ext4=False):
-    with open(path, "wb") as image:
-        image.truncate(mib * MIB)
-    if ext4:
-        subprocess.run(["mkfs.ext4", "-q", "-m0", "-b4096", "-Elazy_itable_init=0", path],
-                       check=True)
-    return path
 
 
 class Guest:
@@ -67,13 +56,13 @@ class Guest:
         """Starts one program, which appends its output to `log`, and returns its process id."""
         return int(self._ask(f"{command} >>{log} 2>&1 & echo $!").stdout)
 
-    def running(self, pid):
-        return self._ask(f"kill -0 {pid}").returncode == 0
-
     def wait(self, pid):
         """The exit status of a spawned program; 128 and up for a signal."""
         __tracebackhide__ = True
         return self._ask(f"wait {pid}").returncode
+
+    def mount(self, device, directory):
+        self.run(f"mkdir -p {directory}; mount {device} {directory}")
 
     def complaints(self):
         """The errors and warnings that the kernel has logged since the last call."""

@@ -78,7 +78,7 @@ class Database:
 
     def start(self, cluster=None):
         """Mounts the device, unpacks `cluster` there if one is given, and starts the server."""
-        self.guest.run(f"mkdir -p {self.MOUNT}; mount {self.device} {self.MOUNT}")
+        self.guest.mount(self.device, self.MOUNT)
         if cluster:
             self.guest.run(f"cd {self.MOUNT}; tar -xf {cluster}; chown -R postgres data; sync -f .")
         self.guest.run(f"rm -f {self.LOG} {self.MOUNT}/data/postmaster.pid")
