@@ -4,6 +4,8 @@
 
 #include "env/env.h"
 
+struct tb_geometry;
+
 /* One operation, which runs as a task on the mover. Zero it before use. */
 struct tb_call {
     int (*run)(struct tb_call *call);   /* in the task: it may call the operations of ops.h */
@@ -27,10 +29,14 @@ void tb_engine_destroy(struct tb_pool *pool);
 /* From any thread. */
 void tb_engine_call(struct tb_pool *pool, struct tb_call *call);
 
-/* The next three are for a call's `run`. */
+/* The next four are for a call's `run`. */
 
 /* Proves that the store works, joins it, and only then writes an empty pool on the disk. */
 int tb_engine_format(struct tb_call *call, const char *settings_text);
+
+/* The same with a geometry of the caller's, which lets a simulator reach every limit quickly. */
+int tb_engine_format_as(struct tb_call *call, const char *settings_text,
+                        const struct tb_geometry *geometry);
 
 /* Recovers the pool and starts its background work. */
 int tb_engine_recover(struct tb_call *call);

@@ -1,0 +1,196 @@
+/* The cold tier: a pool's way to its store, each volume's chain of commits there, and the trees.
+ *
+ * Everything here needs the pool's lock, and all that can fail blocks its task. The errors are:
+ *
+ *   -ENETDOWN   the store did not answer      -ENOENT     no such object
+ *   -EACCES     the store refused             -EBADMSG    an object is damaged
+ *   -ENOMEDIUM  the object is archived        -EEXIST     a conditional PUT lost
+ *
+ * and those of tb_patience_check. Only the first two are worth trying again as they are. */
+#ifndef TB_COLD_COLD_H
+#define TB_COLD_COLD_H
+
+#include "base/table.h"
+#include "cold/commit.h"
+#include "pool/stats.h"
+#include "store/store.h"
+#include "task/task.h"
+
+struct tb_page {
+    struct tb_frame frame;
+    struct tb_entry entries[TB_PAGE_ENTRIES];
+    struct tb_page *older;
+    struct tb_page *newer;
+    uint32_t users;
+    bool listed; /* in the cache's table */
+    bool loading;
+    struct tb_waiters waiters;
+    struct tb_error error;
+};
+
+/* Pages by their ids in memory, in front of a direct-mapped cache on the hot device. */
+struct tb_pages {
+    struct tb_table table;
+    struct tb_page *oldest;
+    struct tb_page *newest;
+    uint64_t limit;
+    uint64_t cells_at;
+    uint32_t cells;
+    uint32_t cell_bytes;
+};
+
+struct tb_cold {
+    struct tb_tasks *tasks;
+    struct tb_store *store;
+    bool single_writer;
+    bool down;       /* background work has failed for a while, and no PUT has worked since */
+    uint64_t put_us; /* when one last did */
+    char put_problem[256];
+    char read_problem[256];
+    struct tb_pages pages;
+};
+
+/* One volume name's part of the store. */
+struct tb_chain {
+    struct tb_cold *cold;
+    char name[TB_NAME_MAX + 1];
+    struct tb_commit commit; /* the latest that this pool knows of */
+    struct tb_counters *counters;
+    struct tb_group *tasks; /* what may outlast the call that started it */
+};
+
+/* Who is asking: how long they wait, and where the cause of a failure goes. With no time limit in
+ * `patience` and no `persistent`, the store gets a few attempts only. */
+struct tb_asker {
+    struct tb_patience patience;
+    bool persistent;
+    struct tb_error *error;
+};
+
+static inline struct tb_asker tb_background(struct tb_error *error)
+{
+    return (struct tb_asker){.patience.until_us = TB_NEVER, .error = error};
+}
+
+/* Requests. */
+
+static inline bool tb_is_transient(int result)
+{
+    return result == -ENETDOWN || result == -EACCES;
+}
+
+/* Whether it is the object's own fault. */
+static inline bool tb_is_damage(int result)
+{
+    return result == -ENOENT || result == -EBADMSG || result == -EPROTONOSUPPORT;
+}
+
+struct tb_retry {
+    uint64_t first_us;
+    uint32_t failures;
+};
+
+/* After a failure: backs off and returns 0 if the asker wants another attempt. */
+int tb_retry_wait(struct tb_cold *cold, struct tb_retry *retry, int result,
+                  const struct tb_asker *asker);
+
+/* One attempt. */
+int tb_chain_send(struct tb_chain *chain, struct tb_store_request *request, struct tb_error *error);
+
+/* Tries again after transient errors. */
+int tb_chain_ask(struct tb_chain *chain, struct tb_store_request *request,
+                 const struct tb_asker *asker);
+
+int tb_chain_delete(struct tb_chain *chain, const char *key, const struct tb_asker *asker);
+
+/* `visit` may block, and ends the listing with an error. */
+typedef int tb_object_fn(void *context, const struct tb_store_object *object);
+int tb_chain_list(struct tb_chain *chain, const char *prefix, bool folders, tb_object_fn *visit,
+                  void *context, const struct tb_asker *asker);
+
+/* Names in the store. */
+
+struct tb_object_key {
+    char text[TB_STORE_KEY_BYTES];
+};
+
+#define TB_VOLUMES_PREFIX "volumes/"
+
+struct tb_object_key tb_commits_prefix(const struct tb_chain *chain);
+struct tb_object_key tb_commit_key(const struct tb_chain *chain, uint64_t number);
+struct tb_object_key tb_packs_prefix(const struct tb_chain *chain);
+struct tb_object_key tb_pack_key(const struct tb_chain *chain, struct tb_pack_name pack);
+
+/* Each accepts only what the functions above make. */
+bool tb_commit_key_parse(const struct tb_chain *chain, const char *key, uint64_t *number);
+bool tb_pack_key_parse(const struct tb_chain *chain, const char *key, struct tb_pack_name *pack);
+
+bool tb_name_is_valid(const char *name);
+
+/* Reports what a decoder found in an object. */
+int tb_object_fault(struct tb_error *error, int result, const char *key);
+
+/* Commits. */
+
+/* The highest number in the store, or 0. */
+int tb_chain_last_number(struct tb_chain *chain, uint64_t *number, const struct tb_asker *asker);
+
+int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *commit,
+                  const struct tb_asker *asker);
+
+/* A name that was never used gives a destroyed commit with the number 0. */
+int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker);
+
+/* Gives `commit` a nonce and creates it. With -EEXIST, `rival` has that number. After any other
+ * error the commit may or may not exist, now or later. */
+int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, struct tb_commit *rival,
+                    const struct tb_asker *asker);
+
+/* Proves that the store can write, read, list and delete, and that a conditional PUT can lose.
+ * Then it settles `extent_bytes` with the store, whose choice wins if it has made one. */
+int tb_chain_join_store(struct tb_chain *chain, uint32_t *extent_bytes,
+                        const struct tb_asker *asker);
+
+/* Pages and trees. */
+
+void tb_pages_limit(struct tb_pages *pages, uint64_t bytes);
+void tb_pages_clear(struct tb_pages *pages);
+
+/* `frame` gives the page's key and kind. Without an `asker` it fails with -EWOULDBLOCK rather than
+ * block, and suits any thread. The page is good until the caller next blocks. */
+int tb_page_get(struct tb_chain *chain, struct tb_frame frame, struct tb_pointer pointer,
+                const struct tb_asker *asker, const struct tb_page **page);
+
+/* Reads a page from the store, whatever the caches hold. One attempt. */
+int tb_page_fetch(struct tb_chain *chain, struct tb_frame frame, struct tb_pointer pointer,
+                  struct tb_entry *entries, struct tb_error *error);
+
+/* Gives both caches `count` new pages, whose frames lie one after the other in `stored`. */
+void tb_pages_keep(struct tb_chain *chain, struct tb_page **pages, size_t count,
+                   const uint8_t *stored);
+
+/* Finds the first entry in [`*key`, end). If there is none, `*key` becomes `end` and the entry is
+ * all zeros. `asker` is as for tb_page_get. */
+int tb_tree_next(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
+                 struct tb_entry *entry, const struct tb_asker *asker);
+
+/* The entry that points to a page, or all zeros. */
+int tb_tree_page(struct tb_chain *chain, struct tb_tree tree, uint64_t page_key,
+                 struct tb_entry *entry, const struct tb_asker *asker);
+
+static inline int tb_tree_get(struct tb_chain *chain, struct tb_tree tree, uint64_t key,
+                              struct tb_entry *entry, const struct tb_asker *asker)
+{
+    return tb_tree_next(chain, tree, &key, key + 1, entry, asker);
+}
+
+static inline int tb_map_get(struct tb_chain *chain, struct tb_tree map, uint64_t key,
+                             struct tb_pointer *pointer, const struct tb_asker *asker)
+{
+    struct tb_entry entry;
+    int result = tb_tree_get(chain, map, key, &entry, asker);
+    *pointer = tb_entry_pointer(entry);
+    return result;
+}
+
+#endif

@@ -1,0 +1,77 @@
+/* The encoding of commits. */
+#include "cold/commit.h"
+
+#define MAGIC "tierblkC"
+
+static void code_entry(struct tb_codec *codec, struct tb_entry *entry)
+{
+    for (size_t word = 0; word < TB_ENTRY_WORDS; word++)
+        tb_code_u64(codec, &entry->words[word]);
+}
+
+static void code_tree(struct tb_codec *codec, struct tb_tree *tree, uint8_t kind)
+{
+    tree->kind = kind;
+    code_entry(codec, &tree->top);
+    tb_code_u32(codec, &tree->height);
+    tb_code_require(codec, tree->height <= TB_MAX_HEIGHT && (tree->height || !tree->top.words[0]));
+}
+
+static void code_root(struct tb_codec *codec, struct tb_root *root)
+{
+    code_tree(codec, &root->map, TB_FRAME_MAP);
+    code_tree(codec, &root->table, TB_FRAME_TABLE);
+    code_entry(codec, &root->heat);
+    tb_code_u64(codec, &root->size_bytes);
+    tb_code_u64(codec, &root->next_pack);
+    tb_code_u64(codec, &root->wall_ms);
+    tb_code_u64(codec, &root->extents);
+    tb_code_u64(codec, &root->weight);
+    tb_code_u64(codec, &root->live_weight);
+    tb_code_require(codec, root->size_bytes <= TB_MAX_VOLUME_BYTES);
+}
+
+void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
+{
+    tb_code_bytes(codec, commit->volume_id, TB_ID_BYTES);
+    tb_code_bytes(codec, commit->owner, TB_ID_BYTES);
+    tb_code_u64(codec, &commit->number);
+    tb_code_u64(codec, &commit->nonce);
+    tb_code_u64(codec, &commit->takeover);
+    tb_code_u32(codec, &commit->epoch);
+    tb_code_u8(codec, &commit->state);
+    tb_code_u32(codec, &commit->extent_bytes);
+    tb_code_u64(codec, &commit->next_pack);
+    code_root(codec, &commit->head);
+    code_root(codec, &commit->checkpoint);
+    tb_code_require(codec, commit->state <= TB_COMMIT_DESTROYED &&
+                               commit->next_pack >> (TB_MAX_HEIGHT * TB_PAGE_SHIFT - 1) == 0);
+}
+
+size_t tb_commit_encode(struct tb_commit commit, uint8_t buffer[TB_COMMIT_BYTES])
+{
+    struct tb_codec codec = tb_envelope_start(buffer, TB_COMMIT_BYTES);
+    tb_code_commit(&codec, &commit);
+    return tb_envelope_finish(buffer, &codec, MAGIC, 0);
+}
+
+int tb_commit_decode(struct tb_commit *commit, const uint8_t *buffer, size_t bytes)
+{
+    struct tb_codec codec;
+    int result = tb_envelope_open(buffer, bytes, MAGIC, 0, &codec);
+    if (result < 0)
+        return result;
+    tb_code_commit(&codec, commit);
+    return codec.failed ? -EBADMSG : 0;
+}
+
+struct tb_id_text tb_id_text(const uint8_t id[TB_ID_BYTES])
+{
+    static const char digits[] = "0123456789abcdef";
+    struct tb_id_text out = {0};
+    for (size_t i = 0; i < TB_ID_BYTES; i++) {
+        out.text[2 * i] = digits[id[i] >> 4];
+        out.text[2 * i + 1] = digits[id[i] & 15];
+    }
+    return out;
+}

@@ -1,0 +1,80 @@
+/* Commits: all that the store needs to say about a volume at one moment. */
+#ifndef TB_COLD_COMMIT_H
+#define TB_COLD_COMMIT_H
+
+#include "cold/frame.h"
+#include "env/env.h"
+
+#define TB_COMMIT_BYTES 1024U /* the most that one takes */
+
+#define TB_MIN_VOLUME_BYTES TB_MIB
+#define TB_MAX_VOLUME_BYTES ((uint64_t)1 << 54)
+
+/* A copy-on-write radix tree, which is only as high as its highest key needs. */
+struct tb_tree {
+    struct tb_entry top;
+    uint32_t height;
+    uint8_t kind; /* of its frames */
+};
+
+/* One image of a volume. */
+struct tb_root {
+    struct tb_tree map;   /* extents to frames */
+    struct tb_tree table; /* numbers to packs: exactly those that the two trees point into */
+    struct tb_entry heat; /* points to a hint for the next owner, or nowhere */
+    uint64_t size_bytes;
+    uint64_t next_pack; /* every pack in the table has a lower number */
+    uint64_t wall_ms;   /* of its cut */
+    uint64_t extents;   /* in the map */
+    uint64_t weight;    /* of the packs in the table */
+    uint64_t live_weight;
+};
+
+enum tb_commit_state {
+    TB_COMMIT_OWNED,
+    TB_COMMIT_RELEASED,
+    TB_COMMIT_DESTROYED,
+};
+
+struct tb_commit {
+    uint8_t volume_id[TB_ID_BYTES];
+    uint8_t owner[TB_ID_BYTES]; /* a pool */
+    uint64_t number;
+    uint64_t nonce;    /* lets a writer recognise its own commit */
+    uint64_t takeover; /* the number of its epoch's first commit */
+    uint32_t epoch;
+    uint8_t state;
+    uint32_t extent_bytes;
+    uint64_t next_pack; /* no later commit names a new pack with a lower number */
+    struct tb_root head;
+    struct tb_root checkpoint;
+};
+
+static inline struct tb_root tb_empty_root(uint64_t size_bytes, uint64_t wall_ms)
+{
+    return (struct tb_root){.map.kind = TB_FRAME_MAP,
+                            .table.kind = TB_FRAME_TABLE,
+                            .size_bytes = size_bytes,
+                            .wall_ms = wall_ms};
+}
+
+static inline bool tb_commit_is_checkpoint(const struct tb_commit *commit)
+{
+    return commit->head.map.top.words[0] == commit->checkpoint.map.top.words[0] &&
+           commit->head.table.top.words[0] == commit->checkpoint.table.top.words[0] &&
+           commit->head.size_bytes == commit->checkpoint.size_bytes;
+}
+
+void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit);
+
+/* The object in the store. Decoding fails as tb_envelope_open does. */
+size_t tb_commit_encode(struct tb_commit commit, uint8_t buffer[TB_COMMIT_BYTES]);
+int tb_commit_decode(struct tb_commit *commit, const uint8_t *buffer, size_t bytes);
+
+struct tb_id_text {
+    char text[2 * TB_ID_BYTES + 1];
+};
+
+struct tb_id_text tb_id_text(const uint8_t id[TB_ID_BYTES]);
+
+#endif

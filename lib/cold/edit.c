@@ -1,0 +1,305 @@
+/* Copy-on-write changes to the map and the pack table.
+ *
+ * The table also accounts for the packs that hold its own pages. Changing a page takes weight from
+ * its old pack, which changes another page. Each page is copied once, so this comes to rest. */
+#include "cold/edit.h"
+
+#define MAX_PAGES 1536U
+
+/* Stands in a parent for a page that has no frame yet. */
+static const struct tb_entry pending = {{1}};
+
+static struct tb_tree *tree_of(struct tb_edit *edit, uint8_t kind)
+{
+    return kind == TB_FRAME_MAP ? &edit->root.map : &edit->root.table;
+}
+
+/* In this order, children come before their parents. */
+static uint64_t place_of(uint8_t kind, uint32_t level, uint64_t index)
+{
+    return tb_page_key(level, (uint64_t)kind << 48 | index);
+}
+
+static struct tb_page *add_page(struct tb_edit *edit, uint8_t kind, uint32_t level, uint64_t index)
+{
+    struct tb_page *page = tb_alloc(sizeof *page);
+    page->frame = (struct tb_frame){.kind = kind, .key = tb_page_key(level, index)};
+    tb_table_put(&edit->pages, place_of(kind, level, index), (uintptr_t)page);
+    return page;
+}
+
+static void lose(struct tb_edit *edit, struct tb_pointer pointer, uint32_t weight)
+{
+    if (pointer.id)
+        tb_table_put(&edit->losses, pointer.pack.number,
+                     tb_table_get(&edit->losses, pointer.pack.number) + weight);
+}
+
+static struct tb_page *change_page(struct tb_edit *edit, uint8_t kind, uint32_t level,
+                                   uint64_t index);
+
+/* The entry that points to a page, in a parent that is changed already or is changed now. */
+static struct tb_entry *link_to(struct tb_edit *edit, uint8_t kind, uint32_t level, uint64_t index)
+{
+    struct tb_tree *tree = tree_of(edit, kind);
+    if (level + 1 == tree->height)
+        return &tree->top;
+    return &change_page(edit, kind, level + 1, index >> TB_PAGE_SHIFT)
+                ->entries[index % TB_PAGE_ENTRIES];
+}
+
+/* After an error the page is blank. Nothing of such an edit is ever stored. */
+static struct tb_page *change_page(struct tb_edit *edit, uint8_t kind, uint32_t level,
+                                   uint64_t index)
+{
+    struct tb_page *page = tb_table_pointer(&edit->pages, place_of(kind, level, index));
+    if (page)
+        return page;
+    struct tb_entry *link = link_to(edit, kind, level, index);
+    struct tb_pointer old = tb_entry_pointer(*link);
+    page = add_page(edit, kind, level, index);
+    if (old.id && edit->result == 0) {
+        const struct tb_page *source;
+        edit->result = tb_page_get(edit->chain, page->frame, old, &edit->asker, &source);
+        if (edit->result == 0)
+            memcpy(page->entries, source->entries, sizeof page->entries);
+    }
+    lose(edit, old, TB_PAGE_WEIGHT);
+    *link = pending;
+    return page;
+}
+
+static struct tb_entry *change_entry(struct tb_edit *edit, uint8_t kind, uint64_t key)
+{
+    struct tb_tree *tree = tree_of(edit, kind);
+    for (; tree->height == 0 || key >> tree->height * TB_PAGE_SHIFT; tree->height++) {
+        TB_ASSERT(tree->height < TB_MAX_HEIGHT);
+        if (tree->top.words[0]) {
+            add_page(edit, kind, tree->height, 0)->entries[0] = tree->top;
+            tree->top = pending;
+        }
+    }
+    return &change_page(edit, kind, 0, key >> TB_PAGE_SHIFT)->entries[key % TB_PAGE_ENTRIES];
+}
+
+static int by_place(const void *a, const void *b)
+{
+    const struct tb_frame *frames[] = {&(*(struct tb_page *const *)a)->frame,
+                                       &(*(struct tb_page *const *)b)->frame};
+    if (frames[0]->key == frames[1]->key)
+        return frames[0]->kind - frames[1]->kind;
+    return frames[0]->key < frames[1]->key ? -1 : 1;
+}
+
+static struct tb_entry *link_of(struct tb_edit *edit, const struct tb_frame *frame)
+{
+    return link_to(edit, frame->kind, tb_page_level(frame->key), tb_page_index(frame->key));
+}
+
+/* Drops the pages that have become empty, and lists the rest in `sorted`. */
+static void prune(struct tb_edit *edit)
+{
+    size_t count = 0;
+    size_t cursor = 0;
+    edit->sorted = tb_realloc(edit->sorted, edit->pages.count * sizeof(struct tb_page *));
+    for (const struct tb_cell *cell; (cell = tb_table_next(&edit->pages, &cursor));)
+        edit->sorted[count++] = (struct tb_page *)(uintptr_t)cell->value;
+    qsort(edit->sorted, count, sizeof(struct tb_page *), by_place);
+
+    for (size_t i = 0, kept = 0; i < count; i++) {
+        struct tb_page *page = edit->sorted[i];
+        uint64_t key = page->frame.key;
+        if (!tb_is_zero(page->entries, sizeof page->entries)) {
+            edit->sorted[kept++] = page;
+            continue;
+        }
+        *link_of(edit, &page->frame) = (struct tb_entry){0};
+        tb_table_put(&edit->pages,
+                     place_of(page->frame.kind, tb_page_level(key), tb_page_index(key)), 0);
+        free(page);
+    }
+}
+
+void tb_edit_start(struct tb_edit *edit, struct tb_chain *chain, struct tb_asker asker)
+{
+    *edit = (struct tb_edit){.chain = chain,
+                             .asker = asker,
+                             .root = chain->commit.head,
+                             .next_id = (tb_random(chain->cold->tasks) >> 1) + 2};
+}
+
+bool tb_edit_is_full(struct tb_edit *edit)
+{
+    uint64_t table_pages = tb_min(edit->losses.count, edit->root.next_pack / TB_PAGE_ENTRIES);
+    if (edit->pages.count + table_pages < MAX_PAGES)
+        return false;
+    prune(edit);
+    return edit->pages.count + table_pages >= MAX_PAGES / 2;
+}
+
+static struct tb_pointer swap(struct tb_edit *edit, uint64_t key, struct tb_pointer pointer)
+{
+    struct tb_entry *entry = change_entry(edit, TB_FRAME_MAP, key);
+    struct tb_pointer old = tb_entry_pointer(*entry);
+    *entry = pointer.id ? tb_pointer_entry(pointer) : (struct tb_entry){0};
+    return old;
+}
+
+void tb_edit_map(struct tb_edit *edit, uint64_t extent, struct tb_pointer pointer)
+{
+    struct tb_pointer old = swap(edit, extent, pointer);
+    if (edit->result < 0)
+        return;
+    edit->root.extents += (uint64_t)(pointer.id != 0) - (uint64_t)(old.id != 0);
+    TB_ASSERT(pointer.depth <= (old.id ? old.depth + 1 : 0));
+    if (pointer.depth > old.depth)
+        swap(edit, tb_layer_key(extent, pointer.depth), old);
+    else
+        lose(edit, old, old.length_bytes);
+    for (uint32_t layer = old.depth; layer > pointer.depth; layer--) {
+        struct tb_pointer under = swap(edit, tb_layer_key(extent, layer), (struct tb_pointer){0});
+        lose(edit, under, under.length_bytes);
+    }
+}
+
+void tb_edit_move(struct tb_edit *edit, uint64_t key, struct tb_pointer pointer)
+{
+    struct tb_pointer old = swap(edit, key, pointer);
+    TB_ASSERT(edit->result < 0 || old.id == pointer.id);
+    lose(edit, old, old.length_bytes);
+}
+
+void tb_edit_touch(struct tb_edit *edit, uint8_t kind, uint64_t page_key)
+{
+    change_page(edit, kind, tb_page_level(page_key), tb_page_index(page_key));
+}
+
+static void set_pack(struct tb_edit *edit, struct tb_entry *entry, struct tb_pack pack)
+{
+    struct tb_pack old = tb_entry_pack(*entry);
+    if (pack.live_weight == 0)
+        pack = (struct tb_pack){0};
+    edit->root.weight += (uint64_t)pack.weight - old.weight;
+    edit->root.live_weight += (uint64_t)pack.live_weight - old.live_weight;
+    *entry = tb_pack_entry(pack);
+}
+
+void tb_edit_add_pack(struct tb_edit *edit, struct tb_pack pack)
+{
+    pack.live_weight = pack.weight;
+    edit->root.next_pack = tb_max(edit->root.next_pack, pack.name.number + 1);
+    set_pack(edit, change_entry(edit, TB_FRAME_TABLE, pack.name.number), pack);
+}
+
+void tb_edit_reclass(struct tb_edit *edit, struct tb_pack pack)
+{
+    struct tb_entry *entry = change_entry(edit, TB_FRAME_TABLE, pack.name.number);
+    pack.live_weight = tb_entry_pack(*entry).live_weight;
+    set_pack(edit, entry, pack);
+}
+
+static void take_weight(struct tb_edit *edit, uint64_t number, uint64_t weight)
+{
+    struct tb_entry *entry = change_entry(edit, TB_FRAME_TABLE, number);
+    struct tb_pack pack = tb_entry_pack(*entry);
+    if (edit->result == 0 && weight > pack.live_weight)
+        edit->result = tb_fail(edit->asker.error, -EBADMSG,
+                               "the pack table of volume %s disagrees with its map; run `tierblk "
+                               "check`",
+                               edit->chain->name);
+    if (edit->result < 0)
+        return;
+    pack.live_weight -= (uint32_t)weight;
+    set_pack(edit, entry, pack);
+    if (pack.live_weight == 0) {
+        edit->dead = tb_realloc(edit->dead, (edit->dead_count + 1) * sizeof *edit->dead);
+        edit->dead[edit->dead_count++] = pack;
+    }
+}
+
+static void settle(struct tb_edit *edit)
+{
+    struct tb_pack meta = {.name = edit->meta_name,
+                           .weight = TB_PAGE_WEIGHT,
+                           .flags = TB_PACK_META,
+                           .placed_s = tb_wall_ms(edit->chain->cold->tasks) / 1000};
+    tb_edit_add_pack(edit, meta);
+    while (edit->losses.count > 0) {
+        struct tb_table losses = edit->losses;
+        edit->losses = (struct tb_table){0};
+        size_t cursor = 0;
+        for (const struct tb_cell *cell; (cell = tb_table_next(&losses, &cursor));)
+            take_weight(edit, cell->key, cell->value);
+        tb_table_clear(&losses);
+    }
+    prune(edit);
+    meta.weight = (uint32_t)edit->pages.count * TB_PAGE_WEIGHT + edit->heat_frame.stored_bytes;
+    tb_edit_add_pack(edit, meta);
+}
+
+static struct tb_entry append(struct tb_edit *edit, const struct tb_frame *frame)
+{
+    struct tb_pointer pointer = {frame->id, edit->meta_name, (uint32_t)edit->meta_bytes,
+                                 frame->stored_bytes, 0};
+    edit->meta_bytes += frame->stored_bytes;
+    return tb_pointer_entry(pointer);
+}
+
+/* On a worker. Every parent is among the changed pages, so nothing here blocks. */
+static void encode(void *argument)
+{
+    struct tb_edit *edit = argument;
+    for (size_t i = 0; i < edit->pages.count; i++) {
+        struct tb_page *page = edit->sorted[i];
+        page->frame.id = tb_edit_new_id(edit);
+        tb_page_encode(&page->frame, page->entries, edit->meta + edit->meta_bytes);
+        *link_of(edit, &page->frame) = append(edit, &page->frame);
+    }
+    if (edit->heat) {
+        memcpy(edit->meta + edit->meta_bytes, edit->heat, edit->heat_frame.stored_bytes);
+        edit->root.heat = append(edit, &edit->heat_frame);
+    }
+}
+
+void tb_edit_heat(struct tb_edit *edit, const struct tb_frame *frame, const uint8_t *stored)
+{
+    struct tb_pointer old = tb_entry_pointer(edit->root.heat);
+    lose(edit, old, old.length_bytes);
+    edit->root.heat = (struct tb_entry){0};
+    if (frame) {
+        edit->heat =
+            memcpy(tb_realloc(edit->heat, frame->stored_bytes), stored, frame->stored_bytes);
+        edit->heat_frame = *frame;
+    }
+}
+
+int tb_edit_finish(struct tb_edit *edit, struct tb_pack_name meta_name)
+{
+    if (edit->pages.count == 0 && edit->losses.count == 0 && !edit->heat)
+        return edit->result;
+    edit->meta_name = meta_name;
+    settle(edit);
+    if (edit->result < 0)
+        return edit->result;
+    size_t bytes =
+        edit->pages.count * (TB_FRAME_HEAD_BYTES + TB_PAGE_BYTES) + edit->heat_frame.stored_bytes;
+    edit->meta = tb_realloc(NULL, bytes);
+    tb_task_work(edit->chain->cold->tasks, encode, edit, bytes);
+    return 0;
+}
+
+void tb_edit_end(struct tb_edit *edit, bool committed)
+{
+    size_t cursor = 0;
+    if (committed)
+        tb_pages_keep(edit->chain, edit->sorted, edit->pages.count, edit->meta);
+    else
+        for (const struct tb_cell *cell; (cell = tb_table_next(&edit->pages, &cursor));)
+            free((void *)(uintptr_t)cell->value);
+    tb_table_clear(&edit->pages);
+    tb_table_clear(&edit->losses);
+    free(edit->heat);
+    free(edit->sorted);
+    free(edit->meta);
+    free(edit->dead);
+}

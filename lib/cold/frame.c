@@ -1,0 +1,176 @@
+/* The encoding of frames and pages. */
+#include "cold/frame.h"
+
+#include <pthread.h>
+#include <zstd.h>
+
+enum {
+    CODEC_RAW,
+    CODEC_ZSTD
+};
+
+enum {
+    CHECKSUM_BYTES = 8,
+    PAGE_LEVEL = 1
+};
+
+struct head {
+    uint64_t checksum; /* of all that follows it */
+    uint8_t version;
+    uint8_t codec;
+    struct tb_frame frame;
+};
+
+/* Each thread keeps its own, since making one costs more than using it. */
+struct contexts {
+    ZSTD_CCtx *packer;
+    ZSTD_DCtx *unpacker;
+};
+
+static pthread_key_t contexts_key;
+
+static void free_contexts(void *argument)
+{
+    struct contexts *contexts = argument;
+    ZSTD_freeCCtx(contexts->packer);
+    ZSTD_freeDCtx(contexts->unpacker);
+    free(contexts);
+}
+
+static void make_key(void)
+{
+    TB_ASSERT(pthread_key_create(&contexts_key, free_contexts) == 0);
+}
+
+static struct contexts *own_contexts(void)
+{
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, make_key);
+    struct contexts *contexts = pthread_getspecific(contexts_key);
+    if (!contexts) {
+        contexts = tb_alloc(sizeof *contexts);
+        *contexts = (struct contexts){ZSTD_createCCtx(), ZSTD_createDCtx()};
+        TB_ASSERT(contexts->packer && contexts->unpacker);
+        TB_ASSERT(pthread_setspecific(contexts_key, contexts) == 0);
+    }
+    return contexts;
+}
+
+static bool code_head(struct tb_codec codec, struct head *head)
+{
+    tb_code_u64(&codec, &head->checksum);
+    tb_code_u8(&codec, &head->version);
+    tb_code_u8(&codec, &head->frame.kind);
+    tb_code_u8(&codec, &head->codec);
+    tb_code_u64(&codec, &head->frame.id);
+    tb_code_u64(&codec, &head->frame.key);
+    tb_code_u32(&codec, &head->frame.plain_bytes);
+    tb_code_u32(&codec, &head->frame.stored_bytes);
+    return !codec.failed;
+}
+
+static uint64_t sum(const struct tb_frame *frame, const uint8_t *stored)
+{
+    return tb_checksum(stored + CHECKSUM_BYTES, frame->stored_bytes - CHECKSUM_BYTES, frame->id);
+}
+
+static bool unpack(const uint8_t *packed, size_t bytes, void *plain, size_t plain_bytes)
+{
+    return ZSTD_decompressDCtx(own_contexts()->unpacker, plain, plain_bytes, packed, bytes) ==
+           plain_bytes;
+}
+
+/* Returns 0 unless it saves a sixteenth, and unpacks to what went in. */
+static size_t pack(const void *plain, size_t bytes, int level, uint8_t *packed)
+{
+    size_t packed_bytes =
+        ZSTD_compressCCtx(own_contexts()->packer, packed, bytes - bytes / 16, plain, bytes, level);
+    if (ZSTD_isError(packed_bytes))
+        return 0;
+    void *again = tb_realloc(NULL, bytes);
+    bool same = unpack(packed, packed_bytes, again, bytes) && memcmp(again, plain, bytes) == 0;
+    free(again);
+    return same ? packed_bytes : 0;
+}
+
+void tb_frame_encode(struct tb_frame *frame, const void *plain, int level, uint8_t *stored)
+{
+    uint8_t *payload = stored + TB_FRAME_HEAD_BYTES;
+    size_t packed_bytes = level ? pack(plain, frame->plain_bytes, level, payload) : 0;
+    if (!packed_bytes)
+        memcpy(payload, plain, frame->plain_bytes);
+    frame->stored_bytes =
+        TB_FRAME_HEAD_BYTES + (packed_bytes ? (uint32_t)packed_bytes : frame->plain_bytes);
+    struct head head = {0, TB_FORMAT_VERSION, packed_bytes ? CODEC_ZSTD : CODEC_RAW, *frame};
+    code_head(tb_writer(stored, TB_FRAME_HEAD_BYTES), &head);
+    head.checksum = sum(frame, stored);
+    code_head(tb_writer(stored, TB_FRAME_HEAD_BYTES), &head);
+}
+
+static int open_head(struct head *head, const uint8_t *stored, size_t bytes)
+{
+    if (!code_head(tb_reader(stored, bytes), head) ||
+        head->frame.stored_bytes < TB_FRAME_HEAD_BYTES || head->frame.stored_bytes > bytes ||
+        head->checksum != sum(&head->frame, stored))
+        return -EBADMSG;
+    return head->version > TB_FORMAT_VERSION ? -EPROTONOSUPPORT : 0;
+}
+
+int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes)
+{
+    struct head head;
+    int result = open_head(&head, stored, bytes);
+    *frame = head.frame;
+    return result;
+}
+
+int tb_frame_decode(struct tb_frame *frame, const uint8_t *stored, size_t bytes, void *plain,
+                    size_t capacity)
+{
+    struct head head;
+    int result = open_head(&head, stored, bytes);
+    if (result < 0)
+        return result;
+    if (head.frame.id != frame->id || head.frame.key != frame->key ||
+        head.frame.plain_bytes > capacity)
+        return -EBADMSG;
+    *frame = head.frame;
+    const uint8_t *payload = stored + TB_FRAME_HEAD_BYTES;
+    size_t payload_bytes = frame->stored_bytes - TB_FRAME_HEAD_BYTES;
+    if (head.codec == CODEC_ZSTD)
+        return unpack(payload, payload_bytes, plain, frame->plain_bytes) ? 0 : -EBADMSG;
+    if (head.codec != CODEC_RAW || payload_bytes != frame->plain_bytes)
+        return -EBADMSG;
+    memcpy(plain, payload, payload_bytes);
+    return 0;
+}
+
+/* Column by column, since neighbours differ little in each word. */
+static void code_page(struct tb_codec codec, struct tb_entry *entries)
+{
+    for (size_t word = 0; word < TB_ENTRY_WORDS; word++)
+        for (size_t i = 0; i < TB_PAGE_ENTRIES; i++)
+            tb_code_u64(&codec, &entries[i].words[word]);
+}
+
+void tb_page_encode(struct tb_frame *frame, struct tb_entry *entries, uint8_t *stored)
+{
+    uint8_t plain[TB_PAGE_BYTES];
+    code_page(tb_writer(plain, sizeof plain), entries);
+    frame->plain_bytes = sizeof plain;
+    tb_frame_encode(frame, plain, PAGE_LEVEL, stored);
+}
+
+int tb_page_decode(struct tb_frame frame, const uint8_t *stored, size_t bytes,
+                   struct tb_entry *entries)
+{
+    uint8_t plain[TB_PAGE_BYTES];
+    uint8_t kind = frame.kind;
+    int result = tb_frame_decode(&frame, stored, bytes, plain, sizeof plain);
+    if (result < 0)
+        return result;
+    if (frame.kind != kind || frame.plain_bytes != sizeof plain)
+        return -EBADMSG;
+    code_page(tb_reader(plain, sizeof plain), entries);
+    return 0;
+}

@@ -1,0 +1,157 @@
+/* Frames, and the pointers and pack descriptions that the trees hold. See docs/formats.md. */
+#ifndef TB_COLD_FRAME_H
+#define TB_COLD_FRAME_H
+
+#include "base/codec.h"
+
+#define TB_FRAME_HEAD_BYTES 35U
+
+enum tb_frame_kind {
+    TB_FRAME_EXTENT,
+    TB_FRAME_MASKED, /* an extent, then the mask of its sectors that count */
+    TB_FRAME_MAP,    /* a page of the map */
+    TB_FRAME_TABLE,  /* a page of the pack table */
+    TB_FRAME_HEAT,   /* the hottest runs of extents */
+};
+
+struct tb_frame {
+    uint64_t id;  /* its identity from birth, wherever it is moved */
+    uint64_t key; /* an extent, or a page's place in its tree */
+    uint8_t kind;
+    uint32_t plain_bytes;
+    uint32_t stored_bytes; /* with the head */
+};
+
+/* Fills in `stored_bytes`, which is at most the head and `plain_bytes`. Level 0 stores it raw.
+ * These three suit any thread. */
+void tb_frame_encode(struct tb_frame *frame, const void *plain, int level, uint8_t *stored);
+
+/* Checks the frame that starts at `stored` against its checksum, and describes it. Fails with
+ * -EPROTONOSUPPORT for a newer version, or with -EBADMSG. */
+int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes);
+
+/* Also requires the `id` and `key` that `frame` came with, and unpacks it. */
+int tb_frame_decode(struct tb_frame *frame, const uint8_t *stored, size_t bytes, void *plain,
+                    size_t capacity);
+
+/* A number is used once among the packs that commits name. The nonce tells such a pack from one
+ * that a crash left with the same number. */
+struct tb_pack_name {
+    uint64_t number;
+    uint32_t epoch;
+    uint32_t nonce;
+};
+
+static inline bool tb_pack_is(struct tb_pack_name a, struct tb_pack_name b)
+{
+    return a.number == b.number && a.epoch == b.epoch && a.nonce == b.nonce;
+}
+
+/* Where a frame is. An id of 0 points nowhere. */
+struct tb_pointer {
+    uint64_t id;
+    struct tb_pack_name pack;
+    uint32_t offset_bytes;
+    uint32_t length_bytes;
+    uint32_t depth; /* the layers that lie under a masked frame */
+};
+
+/* Layer 1 is the lowest. The layers are in the map too, far above any extent. */
+#define TB_LAYER_SHIFT 41
+#define TB_MAX_DEPTH   127U
+
+static inline uint64_t tb_layer_key(uint64_t extent, uint32_t layer)
+{
+    return (uint64_t)layer << TB_LAYER_SHIFT | extent;
+}
+
+/* A map page's size is unknown while the table is edited, so all count as this much. */
+#define TB_PAGE_WEIGHT 1024U
+
+enum {
+    TB_PACK_META = 1, /* it holds pages, and never leaves the default storage class */
+    TB_PACK_AGED = 2, /* it has moved to the aged class */
+};
+
+struct tb_pack {
+    struct tb_pack_name name;
+    uint32_t weight;
+    uint32_t live_weight; /* of the frames that the same root's trees point to */
+    uint32_t flags;
+    uint32_t stay_days; /* deleting it sooner after `placed_s` saves nothing */
+    uint64_t placed_s;  /* when it entered its storage class */
+};
+
+/* What a page holds for each key: a pointer or a pack. It is absent if its first word is 0. */
+#define TB_ENTRY_WORDS 5
+
+struct tb_entry {
+    uint64_t words[TB_ENTRY_WORDS];
+};
+
+static inline uint64_t tb_pair(uint32_t high, uint32_t low)
+{
+    return (uint64_t)high << 32 | low;
+}
+
+static inline struct tb_entry tb_pointer_entry(struct tb_pointer it)
+{
+    return (struct tb_entry){{it.id, it.pack.number, tb_pair(it.pack.epoch, it.pack.nonce),
+                              tb_pair(it.offset_bytes, it.length_bytes), it.depth}};
+}
+
+static inline struct tb_pointer tb_entry_pointer(struct tb_entry entry)
+{
+    const uint64_t *words = entry.words;
+    return (struct tb_pointer){.id = words[0],
+                               .pack = {words[1], (uint32_t)(words[2] >> 32), (uint32_t)words[2]},
+                               .offset_bytes = (uint32_t)(words[3] >> 32),
+                               .length_bytes = (uint32_t)words[3],
+                               .depth = (uint32_t)words[4] & TB_MAX_DEPTH};
+}
+
+static inline struct tb_entry tb_pack_entry(struct tb_pack it)
+{
+    return (struct tb_entry){{tb_pair(it.weight, it.live_weight), it.name.number,
+                              tb_pair(it.name.epoch, it.name.nonce),
+                              tb_pair(it.flags, it.stay_days), it.placed_s}};
+}
+
+static inline struct tb_pack tb_entry_pack(struct tb_entry entry)
+{
+    const uint64_t *words = entry.words;
+    return (struct tb_pack){.weight = (uint32_t)(words[0] >> 32),
+                            .live_weight = (uint32_t)words[0],
+                            .name = {words[1], (uint32_t)(words[2] >> 32), (uint32_t)words[2]},
+                            .flags = (uint32_t)(words[3] >> 32),
+                            .stay_days = (uint32_t)words[3],
+                            .placed_s = words[4]};
+}
+
+#define TB_PAGE_SHIFT   8U
+#define TB_PAGE_ENTRIES (1U << TB_PAGE_SHIFT)
+#define TB_PAGE_BYTES   (TB_PAGE_ENTRIES * sizeof(struct tb_entry))
+#define TB_MAX_HEIGHT   6U
+
+/* Leaves are level 0. A page holds the keys that start with its index. */
+static inline uint64_t tb_page_key(uint32_t level, uint64_t index)
+{
+    return (uint64_t)level << 56 | index;
+}
+
+static inline uint32_t tb_page_level(uint64_t key)
+{
+    return (uint32_t)(key >> 56);
+}
+
+static inline uint64_t tb_page_index(uint64_t key)
+{
+    return key & (((uint64_t)1 << 56) - 1);
+}
+
+/* As for a frame, with the kind given too. */
+void tb_page_encode(struct tb_frame *frame, struct tb_entry *entries, uint8_t *stored);
+int tb_page_decode(struct tb_frame frame, const uint8_t *stored, size_t bytes,
+                   struct tb_entry *entries);
+
+#endif

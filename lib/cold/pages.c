@@ -1,0 +1,218 @@
+/* The two caches of pages. A page never changes, and is checked against its pointer's id wherever
+ * it comes from, so neither cache needs syncing or invalidating. */
+#include "cold/cold.h"
+
+#define STORED_PAGE_BYTES (TB_FRAME_HEAD_BYTES + TB_PAGE_BYTES)
+
+struct load {
+    struct tb_chain *chain;
+    struct tb_page *page;
+    struct tb_pointer pointer;
+};
+
+static void unlink_page(struct tb_pages *pages, struct tb_page *page)
+{
+    *(page->older ? &page->older->newer : &pages->oldest) = page->newer;
+    *(page->newer ? &page->newer->older : &pages->newest) = page->older;
+}
+
+static void link_page(struct tb_pages *pages, struct tb_page *page)
+{
+    page->older = pages->newest;
+    page->newer = NULL;
+    *(pages->newest ? &pages->newest->newer : &pages->oldest) = page;
+    pages->newest = page;
+}
+
+/* Its last user frees a page that is still in use. */
+static void forget(struct tb_pages *pages, struct tb_page *page)
+{
+    if (page->listed) {
+        unlink_page(pages, page);
+        tb_table_put(&pages->table, page->frame.id, 0);
+        page->listed = false;
+    }
+    if (page->users == 0)
+        free(page);
+}
+
+static void shrink(struct tb_pages *pages, uint64_t count)
+{
+    for (struct tb_page *page = pages->oldest, *next; page && pages->table.count > count;
+         page = next) {
+        next = page->newer;
+        if (page->users == 0)
+            forget(pages, page);
+    }
+}
+
+static void insert(struct tb_pages *pages, struct tb_page *page)
+{
+    struct tb_page *twin = tb_table_pointer(&pages->table, page->frame.id);
+    if (twin)
+        forget(pages, twin);
+    shrink(pages, pages->limit - 1);
+    tb_table_put(&pages->table, page->frame.id, (uintptr_t)page);
+    link_page(pages, page);
+    page->listed = true;
+}
+
+void tb_pages_limit(struct tb_pages *pages, uint64_t bytes)
+{
+    pages->limit = tb_max(bytes / sizeof(struct tb_page), 1);
+    shrink(pages, pages->limit);
+}
+
+void tb_pages_clear(struct tb_pages *pages)
+{
+    shrink(pages, 0);
+    tb_table_clear(&pages->table);
+}
+
+/* A new version of a page replaces the old, and neighbours never collide. */
+static uint64_t cell_at(const struct tb_chain *chain, const struct tb_frame *frame)
+{
+    const struct tb_pages *pages = &chain->cold->pages;
+    uint64_t start = tb_checksum(chain->commit.volume_id, TB_ID_BYTES,
+                                 tb_pair(frame->kind, tb_page_level(frame->key)));
+    return pages->cells_at + (start + tb_page_index(frame->key)) % pages->cells * pages->cell_bytes;
+}
+
+static void write_cell(struct tb_chain *chain, const struct tb_frame *frame, const uint8_t *stored)
+{
+    size_t bytes = tb_round_up(frame->stored_bytes, TB_BLOCK_BYTES);
+    if (bytes > chain->cold->pages.cell_bytes)
+        return;
+    uint8_t *cell = memset(tb_alloc_buffer(bytes), 0, bytes);
+    memcpy(cell, stored, frame->stored_bytes);
+    tb_task_io(chain->cold->tasks, TB_IO_WRITE, cell_at(chain, frame), bytes, cell);
+    free(cell);
+}
+
+static bool read_cell(struct tb_chain *chain, struct tb_page *page)
+{
+    size_t bytes = chain->cold->pages.cell_bytes;
+    uint8_t *cell = tb_alloc_buffer(bytes);
+    bool found = tb_task_io(chain->cold->tasks, TB_IO_READ, cell_at(chain, &page->frame), bytes,
+                            cell) == 0 &&
+                 tb_page_decode(page->frame, cell, bytes, page->entries) == 0;
+    free(cell);
+    return found;
+}
+
+static int fetch(struct tb_chain *chain, struct tb_frame frame, struct tb_pointer pointer,
+                 uint8_t *stored, struct tb_entry *entries, struct tb_error *error)
+{
+    struct tb_object_key key = tb_pack_key(chain, pointer.pack);
+    struct tb_store_request request = {.op = TB_STORE_GET,
+                                       .key = key.text,
+                                       .data = stored,
+                                       .offset_bytes = pointer.offset_bytes,
+                                       .length_bytes =
+                                           tb_clamp(pointer.length_bytes, 1, STORED_PAGE_BYTES)};
+    int result = tb_chain_send(chain, &request, error);
+    if (result < 0)
+        return result;
+    frame.id = pointer.id;
+    result = tb_page_decode(frame, stored, request.got_bytes, entries);
+    return result < 0 ? tb_object_fault(error, result, key.text) : 0;
+}
+
+int tb_page_fetch(struct tb_chain *chain, struct tb_frame frame, struct tb_pointer pointer,
+                  struct tb_entry *entries, struct tb_error *error)
+{
+    uint8_t stored[STORED_PAGE_BYTES];
+    return fetch(chain, frame, pointer, stored, entries, error);
+}
+
+/* A task of its own, so that those who wait for it can give up. */
+static void load_page(void *argument)
+{
+    struct load load = *(struct load *)argument;
+    free(argument);
+    struct tb_page *page = load.page;
+    struct tb_frame frame = page->frame;
+    uint8_t stored[STORED_PAGE_BYTES];
+    bool local = read_cell(load.chain, page);
+    int result =
+        local ? 0 : fetch(load.chain, frame, load.pointer, stored, page->entries, &page->error);
+    page->loading = false;
+    page->users--;
+    tb_waiters_wake(&page->waiters);
+    if (result < 0 || !page->listed)
+        forget(&load.chain->cold->pages, page);
+    if (result == 0 && !local && tb_frame_inspect(&frame, stored, sizeof stored) == 0)
+        write_cell(load.chain, &frame, stored);
+}
+
+static struct tb_page *start_load(struct tb_chain *chain, struct tb_frame frame,
+                                  struct tb_pointer pointer)
+{
+    struct tb_page *page = tb_alloc(sizeof *page);
+    page->frame = frame;
+    page->loading = true;
+    page->users = 1;
+    insert(&chain->cold->pages, page);
+    struct load *load = tb_alloc(sizeof *load);
+    *load = (struct load){chain, page, pointer};
+    tb_task_spawn(chain->cold->tasks, chain->tasks, load_page, load);
+    return page;
+}
+
+/* Returns 0 for the caller to look again. */
+static int await(struct tb_chain *chain, struct tb_page *page, const struct tb_asker *asker)
+{
+    int result = 0;
+    page->users++;
+    while (page->loading && result == 0)
+        result = tb_task_wait_patiently(chain->cold->tasks, &page->waiters, &asker->patience);
+    page->users--;
+    if (!page->loading)
+        result = page->error.code;
+    if (page->error.code && asker->error)
+        *asker->error = page->error;
+    if (!page->listed)
+        forget(&chain->cold->pages, page);
+    return result;
+}
+
+int tb_page_get(struct tb_chain *chain, struct tb_frame frame, struct tb_pointer pointer,
+                const struct tb_asker *asker, const struct tb_page **page)
+{
+    struct tb_pages *pages = &chain->cold->pages;
+    struct tb_retry retry = {0};
+    frame.id = pointer.id;
+    for (;;) {
+        struct tb_page *found = tb_table_pointer(&pages->table, frame.id);
+        if (found && (found->frame.key != frame.key || found->frame.kind != frame.kind))
+            found = NULL;
+        if (found && !found->loading) {
+            unlink_page(pages, found);
+            link_page(pages, found);
+            *page = found;
+            return 0;
+        }
+        if (!asker)
+            return -EWOULDBLOCK;
+        if (retry.failures == 0)
+            retry.first_us = tb_now_us(chain->cold->tasks);
+        int result = await(chain, found ? found : start_load(chain, frame, pointer), asker);
+        if (tb_is_transient(result))
+            result = tb_retry_wait(chain->cold, &retry, result, asker);
+        if (result < 0)
+            return result;
+    }
+}
+
+void tb_pages_keep(struct tb_chain *chain, struct tb_page **pages, size_t count,
+                   const uint8_t *stored)
+{
+    struct tb_frame *frames = tb_alloc(count * sizeof *frames);
+    for (size_t i = 0; i < count; i++) {
+        frames[i] = pages[i]->frame;
+        insert(&chain->cold->pages, pages[i]);
+    }
+    for (size_t i = 0; i < count; stored += frames[i++].stored_bytes)
+        write_cell(chain, &frames[i], stored);
+    free(frames);
+}

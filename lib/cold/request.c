@@ -1,0 +1,163 @@
+/* Requests to the store: counting them, naming their failures, and trying again. */
+#include "cold/cold.h"
+
+#define FIRST_BACKOFF_US (20 * TB_MS_US)
+#define MAX_BACKOFF_US   TB_SECOND_US
+#define DOWN_AFTER_US    TB_SECOND_US
+
+/* An asker in the background gives up after many quick failures or a few slow ones. */
+#define QUICK_FAILURES 7
+#define SLOW_FAILURES  3
+#define SLOW_US        (20 * TB_SECOND_US)
+
+static const char *const verbs[] = {
+    [TB_STORE_GET] = "reading",  [TB_STORE_PUT] = "writing",  [TB_STORE_DELETE] = "deleting",
+    [TB_STORE_LIST] = "listing", [TB_STORE_COPY] = "copying", [TB_STORE_RESTORE] = "restoring",
+};
+
+static const int codes[] = {
+    [TB_STORE_OK] = 0,
+    [TB_STORE_UNAVAILABLE] = -ENETDOWN,
+    [TB_STORE_REFUSED] = -EACCES,
+    [TB_STORE_MISSING] = -ENOENT,
+    [TB_STORE_EXISTS] = -EEXIST,
+    [TB_STORE_ARCHIVED] = -ENOMEDIUM,
+    [TB_STORE_CANCELLED] = -ECANCELED,
+};
+
+static void count(struct tb_counters *counters, const struct tb_store_request *request)
+{
+    enum tb_store_op op = request->op;
+    bool done = request->result == TB_STORE_OK;
+    counters->store_gets += op == TB_STORE_GET;
+    counters->store_puts += op == TB_STORE_PUT || op == TB_STORE_COPY || op == TB_STORE_RESTORE;
+    counters->store_lists += op == TB_STORE_LIST;
+    counters->store_deletes += op == TB_STORE_DELETE;
+    counters->store_errors += tb_is_transient(codes[request->result]);
+    counters->store_read_bytes += done && op == TB_STORE_GET ? request->got_bytes : 0;
+    counters->store_written_bytes += done && op == TB_STORE_PUT ? request->length_bytes : 0;
+}
+
+/* Whoever deletes reports on that, since a store may well refuse deletes alone. */
+static void note_health(struct tb_cold *cold, enum tb_store_op op, const struct tb_error *error)
+{
+    if (error->code == 0)
+        cold->read_problem[0] = '\0';
+    if (error->code == 0 && op == TB_STORE_PUT) {
+        cold->put_problem[0] = '\0';
+        cold->put_us = tb_now_us(cold->tasks);
+        cold->down = false;
+    }
+    if (!tb_is_transient(error->code) || op == TB_STORE_DELETE)
+        return;
+    tb_log(LOG_WARNING, "%s", error->message);
+    tb_format(op == TB_STORE_PUT ? cold->put_problem : cold->read_problem, sizeof cold->put_problem,
+              "%s", error->message);
+}
+
+struct pending {
+    struct tb_store_request request;
+    struct tb_task *task;
+};
+
+static void answered(struct tb_event *event)
+{
+    tb_task_resume(TB_CONTAINER(event, struct pending, request.done)->task);
+}
+
+int tb_chain_send(struct tb_chain *chain, struct tb_store_request *request, struct tb_error *error)
+{
+    struct tb_cold *cold = chain->cold;
+    struct pending pending = {*request, cold->tasks->current};
+    pending.request.done = (struct tb_event){.loop = cold->tasks->env->mover, .run = answered};
+    pending.request.deadline_us = TB_NEVER;
+    cold->store->submit(cold->store, &pending.request);
+    tb_task_suspend(cold->tasks);
+    *request = pending.request;
+
+    struct tb_error outcome = {0};
+    if (request->result != TB_STORE_OK)
+        tb_error_set(&outcome, codes[request->result], "%s %s in the store failed: %s",
+                     verbs[request->op],
+                     request->op == TB_STORE_DELETE ? request->objects[0].key : request->key,
+                     request->cause);
+    count(chain->counters, request);
+    note_health(cold, request->op, &outcome);
+    if (outcome.code && error)
+        *error = outcome;
+    return outcome.code;
+}
+
+int tb_retry_wait(struct tb_cold *cold, struct tb_retry *retry, int result,
+                  const struct tb_asker *asker)
+{
+    uint64_t now_us = tb_now_us(cold->tasks);
+    uint64_t backoff_us = FIRST_BACKOFF_US;
+    for (uint32_t i = 0; i < retry->failures && backoff_us < MAX_BACKOFF_US; i++)
+        backoff_us = tb_min(backoff_us * 3, MAX_BACKOFF_US);
+    retry->failures++;
+    if (!asker->persistent) {
+        if (now_us - tb_max(retry->first_us, cold->put_us) >= DOWN_AFTER_US)
+            cold->down = true;
+        if (retry->failures >=
+            (now_us - retry->first_us < SLOW_US ? QUICK_FAILURES : SLOW_FAILURES))
+            return result;
+    }
+    uint64_t jitter_us = tb_random(cold->tasks) % (backoff_us / 2);
+    return tb_task_sleep(cold->tasks, now_us + backoff_us - jitter_us, &asker->patience);
+}
+
+int tb_chain_ask(struct tb_chain *chain, struct tb_store_request *request,
+                 const struct tb_asker *asker)
+{
+    struct tb_retry retry = {tb_now_us(chain->cold->tasks), 0};
+    for (;;) {
+        int result = tb_chain_send(chain, request, asker->error);
+        if (!tb_is_transient(result))
+            return result;
+        result = tb_retry_wait(chain->cold, &retry, result, asker);
+        if (result < 0)
+            return result;
+    }
+}
+
+int tb_chain_delete(struct tb_chain *chain, const char *key, const struct tb_asker *asker)
+{
+    struct tb_store_object object = {0};
+    tb_format(object.key, sizeof object.key, "%s", key);
+    struct tb_store_request request = {
+        .op = TB_STORE_DELETE, .key = "", .objects = &object, .object_count = 1};
+    return tb_chain_ask(chain, &request, asker);
+}
+
+int tb_chain_list(struct tb_chain *chain, const char *prefix, bool folders, tb_object_fn *visit,
+                  void *context, const struct tb_asker *asker)
+{
+    struct tb_store_request request = {
+        .op = TB_STORE_LIST,
+        .key = prefix,
+        .objects = tb_realloc(NULL, TB_STORE_DELETE_KEYS * sizeof *request.objects),
+        .object_capacity = TB_STORE_DELETE_KEYS,
+        .folders = folders,
+    };
+    int result;
+    do {
+        result = tb_chain_ask(chain, &request, asker);
+        for (uint32_t i = 0; result == 0 && i < request.object_count; i++)
+            result = visit(context, &request.objects[i]);
+        if (result == 0)
+            result = tb_patience_check(chain->cold->tasks, &asker->patience);
+    } while (result == 0 && request.token[0]);
+    free(request.objects);
+    return result;
+}
+
+int tb_object_fault(struct tb_error *error, int result, const char *key)
+{
+    if (result == -EPROTONOSUPPORT)
+        return tb_fail(error, result,
+                       "%s in the store has a newer format than this version reads; upgrade "
+                       "tierblk",
+                       key);
+    return tb_fail(error, -EBADMSG, "%s in the store is damaged: it fails its checksum", key);
+}

@@ -1,0 +1,150 @@
+/* Folding a journal segment into the slot table and the catalog.
+ *
+ * It goes from the device to the device and never looks at the running pool, so recovery is the
+ * same code. The header moves on last. Until then the segment can be folded again, which rewrites
+ * every entry that a power cut may have torn. */
+#include "hot/hot.h"
+
+#define WINDOW_BYTES TB_MIB
+#define GAP_BYTES    (64 * TB_KIB) /* skipped entries that are cheaper to rewrite than to avoid */
+
+struct fold {
+    struct tb_hot *hot;
+    uint8_t *segment;
+    uint64_t position;
+    struct tb_catalog catalog;
+    uint64_t *changes; /* a slot, above the offset of its record in the segment */
+    size_t count;
+    size_t capacity;
+    const char *damage;
+};
+
+static void take_records(struct fold *fold, struct tb_codec *records)
+{
+    fold->position += tb_codec_left(records);
+    while (tb_codec_left(records) > 0) {
+        uint64_t offset = (uint64_t)(records->at - fold->segment);
+        struct tb_record record = {0};
+        tb_code_record(records, &fold->hot->header.geometry, &record);
+        if (records->failed) {
+            fold->damage = "its journal has a malformed record";
+            return;
+        }
+        tb_catalog_apply(&fold->catalog, &record);
+        if (record.kind != TB_RECORD_SLOT && record.kind != TB_RECORD_FREE)
+            continue;
+        if (fold->count == fold->capacity) {
+            fold->capacity = 2 * fold->capacity + 64;
+            fold->changes = tb_realloc(fold->changes, fold->capacity * sizeof *fold->changes);
+        }
+        fold->changes[fold->count++] = (uint64_t)record.number << 32 | offset;
+    }
+}
+
+static int compare(const void *a, const void *b)
+{
+    return (*(const uint64_t *)a > *(const uint64_t *)b) -
+           (*(const uint64_t *)a < *(const uint64_t *)b);
+}
+
+/* It looks at every block, because a batch after a bad one shows that the bad one was not torn. */
+static void parse(void *argument)
+{
+    struct fold *fold = argument;
+    const struct tb_header *header = &fold->hot->header;
+    size_t bytes = header->geometry.segment_bytes;
+    for (size_t at = 0, size; at < bytes && !fold->damage; at += size) {
+        struct tb_batch batch;
+        size = tb_batch_open(&batch, header, fold->segment + at, bytes - at);
+        if (size == 0 || batch.segment < header->segment)
+            size = TB_BLOCK_BYTES;
+        else if (batch.segment > header->segment)
+            fold->damage = "its header is older than its journal";
+        else if (batch.position != fold->position)
+            fold->damage = "records are missing from the middle of its journal";
+        else
+            take_records(fold, &batch.records);
+    }
+    if (fold->count > 0)
+        qsort(fold->changes, fold->count, sizeof *fold->changes, compare);
+}
+
+static uint64_t entry_at(const struct fold *fold, size_t change)
+{
+    const struct tb_layout *layout = &fold->hot->layout;
+    return layout->table_at + (fold->changes[change] >> 32) * layout->entry_bytes;
+}
+
+static void apply(const struct fold *fold, size_t change, uint8_t *entry)
+{
+    const struct tb_header *header = &fold->hot->header;
+    uint32_t offset = (uint32_t)fold->changes[change];
+    struct tb_codec codec =
+        tb_reader(fold->segment + offset, header->geometry.segment_bytes - offset);
+    struct tb_record record = {0};
+    tb_code_record(&codec, &header->geometry, &record);
+    tb_entry_encode(header, &record, entry);
+}
+
+static int update_table(const struct fold *fold)
+{
+    struct tb_hot *hot = fold->hot;
+    uint8_t *window = tb_alloc_buffer(WINDOW_BYTES + TB_BLOCK_BYTES);
+    int result = 0;
+    for (size_t first = 0, end; first < fold->count && result == 0; first = end) {
+        uint64_t at = tb_round_down(entry_at(fold, first), TB_BLOCK_BYTES);
+        for (end = first + 1; end < fold->count && entry_at(fold, end) - at < WINDOW_BYTES &&
+                              entry_at(fold, end) - entry_at(fold, end - 1) < GAP_BYTES;)
+            end++;
+        uint64_t bytes =
+            tb_round_up(entry_at(fold, end - 1) + hot->layout.entry_bytes, TB_BLOCK_BYTES) - at;
+        result = tb_task_io(hot->tasks, TB_IO_READ, at, bytes, window);
+        if (result < 0)
+            break;
+        for (size_t change = first; change < end; change++)
+            apply(fold, change, window + (entry_at(fold, change) - at));
+        result = tb_task_io(hot->tasks, TB_IO_WRITE, at, bytes, window);
+    }
+    free(window);
+    return result;
+}
+
+static int run(struct fold *fold, uint64_t end_position, struct tb_error *error)
+{
+    struct tb_hot *hot = fold->hot;
+    struct tb_header header = hot->header;
+    uint32_t bytes = header.geometry.segment_bytes;
+    int result =
+        tb_task_io(hot->tasks, TB_IO_READ, hot->layout.journal_at + header.segment % 2 * bytes,
+                   bytes, fold->segment);
+    if (result < 0)
+        return tb_hot_io_error(hot, error, result);
+    tb_task_work(hot->tasks, parse, fold, bytes);
+    if (!fold->damage && end_position != TB_NEVER && fold->position != end_position)
+        fold->damage = "records are missing from the end of its journal";
+    if (fold->damage)
+        return tb_hot_damaged(hot, error, fold->damage);
+
+    header.segment++;
+    header.position = fold->position;
+    result = update_table(fold);
+    if (result == 0)
+        result = tb_catalog_write(hot, &fold->catalog, header.segment);
+    if (result == 0)
+        result = tb_hot_write_header(hot, header);
+    return result < 0 ? tb_hot_io_error(hot, error, result) : 0;
+}
+
+int tb_hot_fold(struct tb_hot *hot, uint64_t end_position, struct tb_error *error)
+{
+    struct fold fold = {.hot = hot,
+                        .segment = tb_alloc_buffer(hot->header.geometry.segment_bytes),
+                        .position = hot->header.position};
+    int result = tb_catalog_read(hot, &fold.catalog, error);
+    if (result == 0)
+        result = run(&fold, end_position, error);
+    tb_catalog_destroy(&fold.catalog);
+    free(fold.segment);
+    free(fold.changes);
+    return result;
+}

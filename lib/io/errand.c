@@ -1,0 +1,150 @@
+/* Errands: the part of a request that may have to wait for the store, as a task on the mover. */
+#include "io/lane.h"
+
+#define MAX_SERVERS  512
+#define CHUNK_BYTES  (32 * TB_MIB)
+#define STATUS_SPANS 65536 /* looked at for one reply */
+
+/* Takes what the slot has. Returns whether that was all, or an error. */
+static int read_slot(struct tb_volume *volume, uint32_t slot, struct tb_patchwork *part,
+                     struct tb_error *error)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_slots *slots = &pool->hot.slots;
+    uint8_t valid[TB_MASK_MAX_BYTES];
+    tb_slots_copy_mask(slots, slot, valid);
+    if (tb_is_zero(valid, slots->mask_bytes))
+        return false;
+    uint64_t first_byte = tb_round_down(part->first_byte, TB_BLOCK_BYTES);
+    uint8_t *extent = tb_alloc_buffer(pool->extent_bytes);
+    tb_slots_hold(slots, slot, false);
+    int result =
+        tb_task_io(&pool->tasks, TB_IO_READ, tb_hot_slot_at(&pool->hot, slot) + first_byte,
+                   tb_round_up(part->end_byte, TB_BLOCK_BYTES) - first_byte, extent + first_byte);
+    uint64_t key;
+    if (tb_slots_release(slots, slot, false, &key))
+        tb_slots_settle(slots, slot, key);
+    result = result < 0 ? tb_hot_io_error(&pool->hot, error, result)
+                        : tb_patchwork_fill(part, extent, valid);
+    free(extent);
+    return result;
+}
+
+/* The map is asked after the slots. Whatever it says by then is at least as new as they were. */
+static int read_chunk(struct tb_work *work, const struct tb_asker *asker)
+{
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    uint32_t extent_bytes = volume->pool->extent_bytes;
+    uint32_t mask_bytes = tb_mask_bytes(extent_bytes);
+    size_t capacity = tb_min(work->end_bytes - work->cursor_bytes, CHUNK_BYTES) / extent_bytes + 2;
+    struct tb_want *wants = tb_alloc(capacity * sizeof *wants);
+    uint8_t *masks = tb_alloc(capacity * mask_bytes);
+    size_t count = 0;
+    int result = 0;
+    for (size_t i = 0; i < capacity && work->cursor_bytes < work->end_bytes && result >= 0; i++) {
+        struct tb_spot spot = tb_spot_at(work, work->cursor_bytes);
+        struct tb_patchwork part = {spot.data, masks + i * mask_bytes, spot.first_byte,
+                                    spot.end_byte};
+        uint32_t slot = tb_resident_find(volume, spot.extent);
+        bool zero = tb_runs_cover(&volume->zeros, spot.extent);
+        result = slot == TB_NO_SLOT ? 0 : read_slot(volume, slot, &part, asker->error);
+        if (result == 0 && zero)
+            tb_patchwork_fill(&part, NULL, NULL);
+        else if (result == 0)
+            wants[count++] = (struct tb_want){.extent = spot.extent, .part = part};
+        work->cursor_bytes += spot.end_byte - spot.first_byte;
+    }
+    if (result >= 0)
+        result = tb_fetch(volume, wants, count, TB_FOR_READ, asker);
+    for (size_t i = 0; i < count; i++)
+        work->cold |= wants[i].waited;
+    free(wants);
+    free(masks);
+    return result;
+}
+
+/* The write then finds the extent whole, or else comes back. */
+static int prepare_write(struct tb_work *work, const struct tb_asker *asker)
+{
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    struct tb_want want = {.extent = work->cursor_bytes / volume->pool->extent_bytes};
+    int result = tb_patience_check(&volume->pool->tasks, &asker->patience);
+    return result < 0 ? result : tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, asker);
+}
+
+/* What cannot be looked up counts as data, which is never wrong. */
+static int report_status(struct tb_work *work, const struct tb_asker *asker)
+{
+    struct tb_request *request = tb_request_of(work);
+    struct tb_status *status = request->data;
+    uint32_t extent_bytes = request->volume->pool->extent_bytes;
+    status->count = 0;
+    for (int spans = 1; spans <= STATUS_SPANS && work->cursor_bytes < work->end_bytes; spans++) {
+        uint64_t end = tb_div_up(work->end_bytes, extent_bytes);
+        enum tb_extent_state state;
+        int result =
+            tb_volume_span(request->volume, work->cursor_bytes / extent_bytes, &end, &state, asker);
+        if (result == -ECANCELED)
+            return result;
+        bool zero = result == 0 && state == TB_EXTENT_ZERO;
+        uint64_t end_bytes =
+            result < 0 ? work->end_bytes : tb_min(end * extent_bytes, work->end_bytes);
+        if (status->count == 0 || status->spans[status->count - 1].zero != zero) {
+            if (status->count == TB_STATUS_SPANS)
+                break;
+            status->spans[status->count].zero = zero;
+            status->spans[status->count++].length_bytes = 0;
+        }
+        status->spans[status->count - 1].length_bytes += end_bytes - work->cursor_bytes;
+        work->cursor_bytes = end_bytes;
+        if (spans % 2048 == 0)
+            tb_task_yield(&request->volume->pool->tasks);
+    }
+    return 0;
+}
+
+static int run_errand(struct tb_work *work, struct tb_error *error)
+{
+    struct tb_request *request = tb_request_of(work);
+    struct tb_asker asker =
+        tb_volume_asker(request->volume, work->started_us, &work->cancelled, error);
+    if (request->op == TB_OP_STATUS)
+        return report_status(work, &asker);
+    if (work->cursor_bytes == work->end_bytes)
+        return tb_cut_await_checkpoint(request->volume, &work->cancelled, NULL, error);
+    return request->op == TB_OP_READ ? read_chunk(work, &asker) : prepare_write(work, &asker);
+}
+
+static void serve(void *argument)
+{
+    struct tb_pool *pool = argument;
+    for (struct tb_event *event; (event = tb_waiters_pop(&pool->errands));) {
+        struct tb_work *work = TB_CONTAINER(event, struct tb_work, event);
+        const struct tb_request *request = tb_request_of(work);
+        struct tb_error error = {0};
+        int result = run_errand(work, &error);
+        if (result < 0 && result != -ECANCELED)
+            tb_log(LOG_ERR, "I/O error on volume %s at byte %ju: %s", request->volume->chain.name,
+                   (uintmax_t)request->offset_bytes,
+                   error.code ? error.message : "the store did not answer within cold-timeout");
+        work->errand_result =
+            result == 0 || result == -ECANCELED || result == -EROFS ? result : -EIO;
+        tb_event_post(event);
+    }
+    pool->servers--;
+}
+
+void tb_errand_start(struct tb_work *work)
+{
+    struct tb_pool *pool = work->lane->pool;
+    if (work->cancelled) {
+        work->errand_result = -ECANCELED;
+        tb_event_post(&work->event);
+        return;
+    }
+    tb_waiters_add(&pool->errands, &work->event);
+    if (pool->servers < MAX_SERVERS) {
+        pool->servers++;
+        tb_task_spawn(&pool->tasks, &pool->background, serve, pool);
+    }
+}

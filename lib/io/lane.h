@@ -1,0 +1,170 @@
+/* The path of a request, on its queue's thread.
+ *
+ * A request walks its extents with a cursor, and starts a piece for each device transfer. A hit
+ * takes only a shard lock. Anything else takes the pool's lock, decides, and either starts a piece
+ * or parks the request on a list of waiters, to go on from the same cursor. What needs the store
+ * becomes an errand for the mover. */
+#ifndef TB_IO_LANE_H
+#define TB_IO_LANE_H
+
+#include "mover/mover.h"
+
+#define TB_LANE_PIECES   256
+#define TB_LANE_ACCESSES 256
+
+/* A request's state, in its reserved words. */
+struct __attribute__((may_alias)) tb_work {
+    struct tb_event event;
+    struct tb_lane *lane;
+    enum {
+        TB_WORK_WALK,
+        TB_WORK_DRAIN, /* until its pieces are done */
+        TB_WORK_FLUSH,
+        TB_WORK_DONE,
+    } stage;
+    uint64_t cursor_bytes;
+    uint64_t end_bytes;
+    uint64_t started_us;
+    uint64_t position; /* what its flush must cover */
+    uint64_t ticket;
+    uint32_t pieces;
+    int result;
+    int errand_result;
+    bool announced; /* the policy has heard of it */
+    bool cold;
+    bool paced;
+    _Atomic bool cancelled;
+};
+
+_Static_assert(sizeof(struct tb_work) <= sizeof((struct tb_request){0}.reserved), "work fits");
+
+static inline struct tb_work *tb_work_of(struct tb_request *request)
+{
+    return (struct tb_work *)request->reserved;
+}
+
+static inline struct tb_request *tb_request_of(const struct tb_work *work)
+{
+    return TB_CONTAINER(work, struct tb_request, reserved);
+}
+
+enum tb_piece_stage {
+    TB_PIECE_READ,
+    TB_PIECE_UNSEAL,     /* until the slot is durably recorded as dirty */
+    TB_PIECE_DRAIN,      /* until earlier writes to the slot are done */
+    TB_PIECE_ASIDE_READ, /* the old content, for the open cut */
+    TB_PIECE_ASIDE_WRITE,
+    TB_PIECE_MERGE_READ, /* the blocks that the write covers only in part */
+    TB_PIECE_WRITE,
+    TB_PIECE_RECORD,
+};
+
+/* Part of a request, in one slot or in several neighbouring ones. */
+struct tb_piece {
+    struct tb_io io;
+    struct tb_work *work;
+    struct tb_piece *next;
+    enum tb_piece_stage stage;
+    uint32_t slot;
+    uint32_t slots;
+    uint32_t first_byte; /* from the start of the first slot */
+    uint32_t end_byte;
+    uint8_t *data;
+    uint8_t *scratch; /* one extent, where `data` cannot go to the device as it is */
+    bool locked;      /* it has the slots locked, rather than held */
+    bool whole;       /* the rest of the slot is written too, as zeros */
+    uint32_t aside;
+    uint64_t gen;      /* of the cut that the aside is for */
+    uint64_t position; /* in the journal, after the record that unseals the slot */
+};
+
+/* A finished request, as the policy and the counters need it. */
+struct tb_access {
+    uint64_t offset_bytes;
+    uint64_t length_bytes;
+    uint32_t volume;
+    uint32_t latency_us;
+    uint8_t op;
+    bool announced;
+    bool cold;
+    bool paced;
+    bool failed;
+};
+
+struct tb_lane {
+    struct tb_pool *pool;
+    struct tb_loop *loop;
+    uint32_t extent_bytes;
+    uint32_t align_bytes;
+    uint8_t *zeros; /* one extent */
+
+    struct tb_piece *free_pieces;
+    struct tb_piece *growing; /* not submitted yet, as the next extent may join it */
+    uint8_t *free_scratch;    /* each starts with a pointer to the next */
+    uint32_t unmade_scratch;
+    struct tb_waiters starved; /* for a piece or for scratch */
+
+    struct tb_event alarm;
+    uint32_t access_count;
+    struct tb_access accesses[TB_LANE_ACCESSES];
+    struct tb_piece pieces[TB_LANE_PIECES];
+};
+
+/* Where a request's cursor is. */
+struct tb_spot {
+    uint64_t extent;
+    uint32_t first_byte;
+    uint32_t end_byte;
+    uint8_t *data;
+    bool direct; /* aligned as the device needs */
+};
+
+static inline struct tb_spot tb_spot_at(const struct tb_work *work, uint64_t cursor_bytes)
+{
+    const struct tb_request *request = tb_request_of(work);
+    const struct tb_lane *lane = work->lane;
+    uint32_t first_byte = (uint32_t)cursor_bytes & (lane->extent_bytes - 1);
+    struct tb_spot spot = {
+        .extent = cursor_bytes >> __builtin_ctz(lane->extent_bytes),
+        .first_byte = first_byte,
+        .end_byte =
+            (uint32_t)tb_min(lane->extent_bytes, work->end_bytes - cursor_bytes + first_byte),
+        .data = request->op == TB_OP_ZERO
+                    ? lane->zeros
+                    : (uint8_t *)request->data + (cursor_bytes - request->offset_bytes),
+    };
+    spot.direct =
+        ((spot.first_byte | spot.end_byte | (uintptr_t)spot.data) & (lane->align_bytes - 1)) == 0;
+    return spot;
+}
+
+/* Each takes the request past one extent or more and returns true, or parks it. */
+bool tb_read_step(struct tb_work *work);
+bool tb_write_step(struct tb_work *work);
+bool tb_trim_step(struct tb_work *work);
+
+/* With the pool's lock: sets the request's result if it may not change the volume. */
+bool tb_work_may_write(struct tb_work *work);
+
+void tb_work_advance(struct tb_work *work);
+
+/* Whether there is scratch. If not, the request is parked. */
+bool tb_lane_has_scratch(struct tb_work *work);
+
+/* Takes a piece for the spot, and moves the cursor past it. */
+struct tb_piece *tb_piece_make(struct tb_work *work, const struct tb_spot *spot, uint32_t slot,
+                               bool scratch);
+
+/* Runs a piece from its stage on. One that needs only one transfer may wait to be joined. */
+void tb_piece_start(struct tb_piece *piece);
+void tb_piece_submit_growing(struct tb_lane *lane);
+
+/* With the pool's lock: hands the request to the mover, which posts its event afterwards. */
+void tb_errand_start(struct tb_work *work);
+
+void tb_access_note(struct tb_work *work);
+
+/* With the pool's lock: tells the policy of what has happened, and then of `work` unless NULL. */
+void tb_access_announce(struct tb_lane *lane, struct tb_work *work);
+
+#endif

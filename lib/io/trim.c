@@ -1,0 +1,81 @@
+/* Zeroing whole extents: their slots go, and a zero range hides the map. One step is one
+ * transaction, so no crash can show the map's old content in between. */
+#include "io/lane.h"
+
+#define STEP_SLOTS 256
+
+static bool has_range_room(struct tb_work *work)
+{
+    struct tb_pool *pool = work->lane->pool;
+    uint32_t limit = pool->hot.header.geometry.zero_ranges;
+    if (pool->zero_ranges >= limit / 2) {
+        TB_VOLUME_EACH (volume, pool)
+            if (volume->zeros.count > 0)
+                tb_cut_schedule(volume, 0);
+    }
+    if (pool->zero_ranges + 2 <= limit)
+        return true;
+    work->paced = true;
+    tb_waiters_add(&pool->hot.slots.room, &work->event);
+    return false;
+}
+
+static void add_range(struct tb_volume *volume, uint64_t first, uint64_t end)
+{
+    struct tb_pool *pool = volume->pool;
+    bool had_none = volume->zeros.count == 0;
+    pool->zero_ranges -= volume->zeros.count;
+    tb_runs_add(&volume->zeros, (struct tb_run){first, end, volume->gen});
+    pool->zero_ranges += volume->zeros.count;
+    tb_journal_append(&pool->hot,
+                      (struct tb_record){.kind = TB_RECORD_ZERO,
+                                         .number = volume->number,
+                                         .first = first,
+                                         .end = end,
+                                         .gen = volume->gen},
+                      TB_RECORD_NEEDED);
+    tb_journal_publish(&pool->hot);
+    tb_cut_note_change(volume);
+    if (had_none)
+        tb_waiters_wake(&volume->cutter);
+}
+
+static bool trim(struct tb_work *work)
+{
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    struct tb_pool *pool = volume->pool;
+    uint64_t first = work->cursor_bytes / pool->extent_bytes;
+    uint64_t end = work->end_bytes / pool->extent_bytes;
+    if (tb_set_next(&volume->hot, first) >= end && tb_volume_is_blank(volume, first, end)) {
+        work->cursor_bytes = end * pool->extent_bytes;
+        return true;
+    }
+    if (!tb_journal_room(&pool->hot, &work->event) || !has_range_room(work))
+        return false;
+
+    uint32_t removed = 0;
+    TB_SET_EACH (extent, &volume->hot, first, end) {
+        uint32_t slot = tb_resident_find(volume, extent);
+        bool locked = tb_resident_is(pool, slot, TB_SLOT_LOCKED);
+        if (locked && extent == first) {
+            tb_waiters_add(tb_slots_waiters(&pool->hot.slots, slot), &work->event);
+            return false;
+        }
+        if (locked || removed++ == STEP_SLOTS)
+            end = extent;
+        else
+            tb_resident_remove(pool, slot, false);
+    }
+    add_range(volume, first, end);
+    work->cursor_bytes = end * pool->extent_bytes;
+    return true;
+}
+
+bool tb_trim_step(struct tb_work *work)
+{
+    struct tb_pool *pool = work->lane->pool;
+    tb_pool_lock(pool);
+    bool going = !tb_work_may_write(work) || trim(work);
+    tb_pool_unlock(pool);
+    return going;
+}

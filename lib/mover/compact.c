@@ -1,0 +1,254 @@
+/* Rewriting packs: those that are mostly dead, and those that are due for another storage class.
+ *
+ * Compaction is a shipment, so the head stands still under it. A frame moves only if the head
+ * points to it where it lies, and it moves as it is, with its identity and its checksum. */
+#include "base/units.h"
+#include "mover/shipment.h"
+
+#define CANDIDATES    32
+#define STEP_BYTES    (64 * TB_MIB) /* of live data in one commit */
+#define SCAN_STRIDE   4096
+#define AGED_PER_STEP 256
+
+/* Compaction starts once the garbage is this share of the live data. Some pack is then no fuller
+ * than the second figure, so it always finds work. */
+static const struct threshold {
+    uint64_t garbage_percent;
+    uint64_t full_percent;
+} usual = {35, 75}, thorough_one = {10, 91};
+
+#define SLACK_BYTES (32 * TB_KIB) /* what compaction itself leaves dead */
+
+struct compaction {
+    struct threshold threshold;
+    struct tb_pack packs[CANDIDATES]; /* emptiest first */
+    size_t count;
+};
+
+static uint64_t garbage_of(const struct tb_root *root)
+{
+    return root->weight - root->live_weight;
+}
+
+static bool is_emptier(const struct tb_pack *a, const struct tb_pack *b)
+{
+    return (uint64_t)a->live_weight * b->weight < (uint64_t)b->live_weight * a->weight;
+}
+
+static bool must_stay(const struct tb_volume *volume, const struct tb_pack *pack)
+{
+    return tb_pool_ms(volume->pool) < pack->placed_s * TB_SECOND_MS + pack->stay_days * TB_DAY_MS &&
+           pack->stay_days > 0;
+}
+
+static int each_pack(struct tb_volume *volume,
+                     bool (*visit)(struct tb_volume *, struct tb_pack, void *), void *context,
+                     const struct tb_asker *asker)
+{
+    struct tb_root head = volume->chain.commit.head;
+    for (uint64_t number = 0, step = 1;; number++, step++) {
+        struct tb_entry entry;
+        int result =
+            tb_tree_next(&volume->chain, head.table, &number, head.next_pack, &entry, asker);
+        if (result < 0 || !entry.words[0] || !visit(volume, tb_entry_pack(entry), context))
+            return result;
+        if (step % SCAN_STRIDE == 0)
+            tb_task_yield(&volume->pool->tasks);
+    }
+}
+
+static bool nominate(struct tb_volume *volume, struct tb_pack pack, void *context)
+{
+    struct compaction *compaction = context;
+    if ((uint64_t)pack.live_weight * 100 > pack.weight * compaction->threshold.full_percent ||
+        must_stay(volume, &pack) || tb_set_has(&volume->garbage.tried, pack.name.number))
+        return true;
+    size_t at = compaction->count;
+    compaction->count = tb_min(at + 1, CANDIDATES);
+    for (; at > 0 && is_emptier(&pack, &compaction->packs[at - 1]); at--)
+        if (at < CANDIDATES)
+            compaction->packs[at] = compaction->packs[at - 1];
+    if (at < CANDIDATES)
+        compaction->packs[at] = pack;
+    return true;
+}
+
+static bool points_at(struct tb_pointer pointer, struct tb_pointer place)
+{
+    return pointer.id == place.id && tb_pack_is(pointer.pack, place.pack);
+}
+
+static void move_extent(struct tb_shipment *shipment, const struct tb_frame *frame,
+                        struct tb_pointer place, const uint8_t *stored)
+{
+    struct tb_volume *volume = shipment->volume;
+    struct tb_edit *edit = &shipment->edit;
+    struct tb_tree map = volume->chain.commit.head.map;
+    struct tb_pointer pointer;
+    uint64_t key = frame->key;
+    edit->result = tb_map_get(&volume->chain, map, key, &pointer, &edit->asker);
+    for (uint32_t layer = pointer.depth; layer > 0 && !points_at(pointer, place) && !edit->result;
+         layer--) {
+        key = tb_layer_key(frame->key, layer);
+        edit->result = tb_map_get(&volume->chain, map, key, &pointer, &edit->asker);
+    }
+    uint8_t *room = points_at(pointer, place) ? tb_shipment_room(shipment) : NULL;
+    if (!room)
+        return;
+    memcpy(room, stored, frame->stored_bytes);
+    struct tb_pointer moved = tb_shipment_add(shipment, frame);
+    moved.depth = pointer.depth;
+    tb_edit_move(edit, key, moved);
+    volume->counters.compacted_bytes += frame->stored_bytes;
+}
+
+static void move_frame(struct tb_shipment *shipment, const struct tb_frame *frame,
+                       struct tb_pointer place, const uint8_t *stored)
+{
+    struct tb_edit *edit = &shipment->edit;
+    const struct tb_root *head = &edit->chain->commit.head;
+    if (frame->kind <= TB_FRAME_MASKED) {
+        move_extent(shipment, frame, place, stored);
+    } else if (frame->kind == TB_FRAME_HEAT) {
+        if (points_at(tb_entry_pointer(head->heat), place))
+            tb_edit_heat(edit, frame, stored);
+    } else {
+        struct tb_entry link;
+        edit->result =
+            tb_tree_page(edit->chain, frame->kind == TB_FRAME_MAP ? head->map : head->table,
+                         frame->key, &link, &edit->asker);
+        if (points_at(tb_entry_pointer(link), place))
+            tb_edit_touch(edit, frame->kind, frame->key);
+    }
+}
+
+/* What cannot be read stays where it is. Returns whether the pack has had its full turn. */
+static bool empty_pack(struct tb_shipment *shipment, const struct tb_pack *pack)
+{
+    struct tb_volume *volume = shipment->volume;
+    struct tb_edit *edit = &shipment->edit;
+    struct tb_object_key key = tb_pack_key(&volume->chain, pack->name);
+    uint64_t bytes = (uint64_t)pack->weight *
+                     (pack->flags & TB_PACK_META ? TB_PAGE_BYTES / TB_PAGE_WEIGHT + 1 : 1);
+    uint8_t *stored = tb_realloc(NULL, bytes);
+    struct tb_store_request request = {
+        .op = TB_STORE_GET, .key = key.text, .data = stored, .length_bytes = bytes};
+    int result = tb_chain_ask(&volume->chain, &request, &edit->asker);
+    if (result == -ENETDOWN || result == -ECANCELED)
+        edit->result = result;
+    struct tb_frame frame;
+    uint64_t at = 0;
+    for (; result == 0 && edit->result == 0 && at < request.got_bytes && !tb_edit_is_full(edit);
+         at += frame.stored_bytes) {
+        result = tb_frame_inspect(&frame, stored + at, request.got_bytes - at);
+        if (result == 0)
+            move_frame(shipment, &frame, (struct tb_pointer){frame.id, .pack = pack->name},
+                       stored + at);
+        else
+            tb_log(LOG_ERR, "%s in the store is damaged, and cannot be compacted", key.text);
+        if (at / TB_MIB != (at + frame.stored_bytes) / TB_MIB)
+            tb_task_yield(&volume->pool->tasks);
+    }
+    free(stored);
+    if (edit->result == 0)
+        edit->result = tb_throttle(volume, pack->live_weight, &edit->asker.patience);
+    return result < 0 || at >= request.got_bytes;
+}
+
+static void empty_packs(struct tb_shipment *shipment, void *context)
+{
+    struct compaction *compaction = context;
+    struct tb_volume *volume = shipment->volume;
+    struct tb_edit *edit = &shipment->edit;
+    uint64_t moved_bytes = 0;
+    for (size_t i = 0; i < compaction->count && moved_bytes < STEP_BYTES && edit->result == 0 &&
+                       !tb_edit_is_full(edit);
+         i++) {
+        const struct tb_pack *pack = &compaction->packs[i];
+        struct tb_entry entry;
+        edit->result = tb_tree_get(&volume->chain, volume->chain.commit.head.table,
+                                   pack->name.number, &entry, &edit->asker);
+        if (entry.words[0] && empty_pack(shipment, pack))
+            tb_set_add(&volume->garbage.tried, pack->name.number);
+        moved_bytes += pack->live_weight;
+    }
+}
+
+int tb_compact(struct tb_volume *volume, bool thorough, const struct tb_asker *asker)
+{
+    struct tb_garbage *garbage = &volume->garbage;
+    const struct tb_root *head = &volume->chain.commit.head;
+    struct compaction compaction = {.threshold = thorough ? thorough_one : usual};
+    uint64_t tolerated =
+        head->live_weight / 100 * compaction.threshold.garbage_percent + SLACK_BYTES;
+    garbage->stuck_weight = tb_min(garbage->stuck_weight, garbage_of(head));
+    if (garbage_of(head) <= tb_max(tolerated, garbage->stuck_weight + garbage->stuck_weight / 16))
+        return 0;
+    int result = each_pack(volume, nominate, &compaction, asker);
+    if (result == 0 && compaction.count == 0)
+        garbage->stuck_weight = garbage_of(head);
+    if (result < 0 || compaction.count == 0)
+        return result;
+    result = tb_ship(volume, (struct tb_terms){0}, empty_packs, &compaction, asker);
+    if (result < 0 || garbage->tried.count > SCAN_STRIDE)
+        tb_set_clear(&garbage->tried);
+    return result < 0 ? result : 1;
+}
+
+struct aging {
+    struct tb_pack packs[AGED_PER_STEP];
+    size_t count;
+    uint64_t next_ms;
+};
+
+static bool note_age(struct tb_volume *volume, struct tb_pack pack, void *context)
+{
+    struct aging *aging = context;
+    uint64_t due_ms = pack.placed_s * TB_SECOND_MS +
+                      tb_max(volume->settings.class_after_ms, pack.stay_days * TB_DAY_MS);
+    if (pack.flags & (TB_PACK_META | TB_PACK_AGED))
+        return true;
+    if (due_ms <= tb_pool_ms(volume->pool))
+        aging->packs[aging->count++] = pack;
+    else
+        aging->next_ms = tb_min(aging->next_ms, due_ms);
+    return aging->count < AGED_PER_STEP;
+}
+
+static void reclass(struct tb_shipment *shipment, void *context)
+{
+    const struct aging *aging = context;
+    for (size_t i = 0; i < aging->count; i++)
+        tb_edit_reclass(&shipment->edit, aging->packs[i]);
+}
+
+int tb_age_packs(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    uint64_t now_ms = tb_pool_ms(volume->pool);
+    if (volume->settings.class_after_ms == TB_NEVER)
+        volume->garbage.age_ms = TB_NEVER;
+    if (now_ms < volume->garbage.age_ms)
+        return 0;
+    struct aging *aging = tb_alloc(sizeof *aging);
+    char storage_class[sizeof volume->settings.aged_class];
+    memcpy(storage_class, volume->settings.aged_class, sizeof storage_class);
+    aging->next_ms = now_ms + tb_max(volume->settings.class_after_ms, TB_SECOND_MS);
+    int result = each_pack(volume, note_age, aging, asker);
+    for (size_t i = 0; i < aging->count && result == 0; i++) {
+        struct tb_pack *pack = &aging->packs[i];
+        struct tb_object_key key = tb_pack_key(&volume->chain, pack->name);
+        struct tb_store_request request = {
+            .op = TB_STORE_COPY, .key = key.text, .storage_class = storage_class};
+        result = tb_chain_ask(&volume->chain, &request, asker);
+        result = result == -ENOENT || result == -ENOMEDIUM ? 0 : result;
+        pack->flags |= TB_PACK_AGED;
+        pack->placed_s = now_ms / TB_SECOND_MS;
+        pack->stay_days = tb_class_stay_days(storage_class);
+    }
+    if (result == 0 && aging->count > 0)
+        result = tb_ship(volume, (struct tb_terms){0}, reclass, aging, asker);
+    if (result == 0 && aging->count < AGED_PER_STEP)
+        volume->garbage.age_ms = aging->next_ms;
+    free(aging);
+    return result;
+}

@@ -1,0 +1,136 @@
+/* The slow sweep over all slots: what has cooled leaves, and what is clean and idle is sealed.
+ *
+ * An uploaded slot is clean only in memory. On the device it stays dirty, so that writing it again
+ * needs no record. Sealing it costs the next write a sync, and saves a restart the upload. */
+#include "mover/mover.h"
+
+#define STRIDE_SLOTS    256
+#define SEAL_IDLE_MS    (300 * 1000ULL)
+#define COLD_IDLE_MS    1000 /* in a volume whose placement is cold */
+#define MIN_PERIOD_MS   100
+#define MAX_PERIOD_MS   (60 * 1000ULL)
+#define SLOTS_PER_MS    500 /* keeps the sweep to a small share of one core */
+#define SAVE_HEAT_US    (600 * TB_SECOND_US)
+#define STOP_SEALING_US (2 * TB_SECOND_US)
+
+static bool is_sealable(const struct tb_pool *pool, uint32_t slot)
+{
+    return tb_resident_is(pool, slot, TB_SLOT_LINKED) &&
+           !tb_resident_is(pool, slot, TB_SLOT_DIRTY | TB_SLOT_SEALED | TB_SLOT_LOCKED);
+}
+
+/* Its content was synced before the commit that made it clean. */
+static void seal(struct tb_pool *pool, uint32_t slot)
+{
+    tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_SEALED, 0);
+    tb_resident_record(pool, slot, TB_RECORD_LAZY);
+}
+
+static uint64_t idle_ms(const struct tb_pool *pool, uint32_t slot, uint64_t now_ms)
+{
+    return tb_policy_heat(pool->policy, slot, now_ms).idle_ms;
+}
+
+static void consider(struct tb_pool *pool, uint32_t slot, uint64_t now_ms)
+{
+    if (!tb_resident_is(pool, slot, TB_SLOT_LINKED) || tb_resident_is(pool, slot, TB_SLOT_LOCKED))
+        return;
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    uint64_t extent = tb_resident_extent(pool, slot);
+    bool placed = volume->settings.placement == TB_PLACEMENT_COLD &&
+                  idle_ms(pool, slot, now_ms) >= COLD_IDLE_MS;
+    if ((!placed && !tb_policy_cooled(pool->policy, slot, now_ms)) ||
+        tb_volume_pins(volume, extent)) {
+        if (is_sealable(pool, slot) && idle_ms(pool, slot, now_ms) >= SEAL_IDLE_MS)
+            seal(pool, slot);
+    } else if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY)) {
+        tb_resident_evict(pool, slot, placed ? "placement" : "cooled");
+    } else if (volume->state == TB_VOLUME_ACTIVE) {
+        tb_resident_set_wanted(volume, extent, true);
+        tb_cut_schedule(volume, MIN_PERIOD_MS * TB_MS_US);
+    }
+}
+
+static void sweep(struct tb_pool *pool)
+{
+    uint64_t now_ms = tb_pool_ms(pool);
+    for (uint32_t slot = 0; slot < pool->hot.slots.count && !pool->tasks.stopping; slot++) {
+        bool pause = slot % STRIDE_SLOTS == STRIDE_SLOTS - 1;
+        if (pause)
+            tb_task_yield(&pool->tasks);
+        if (pause || !tb_journal_room(&pool->hot, NULL)) {
+            tb_journal_wait_for_room(&pool->hot);
+            now_ms = tb_pool_ms(pool);
+        }
+        consider(pool, slot, now_ms);
+    }
+}
+
+/* Also lets expired pins go, which needs no record: they would expire again. */
+static uint64_t next_period_ms(struct tb_pool *pool)
+{
+    const struct tb_policy_config *policy = &pool->settings.policy;
+    uint64_t now_ms = tb_pool_ms(pool);
+    uint64_t period_ms = tb_min(tb_max(policy->half_life_ms / 2, policy->min_hot_age_ms / 8),
+                                policy->max_idle_ms ? policy->max_idle_ms / 4 : TB_NEVER);
+    if (policy->kind == TB_POLICY_AGE)
+        period_ms = tb_min(period_ms, policy->min_hot_age_ms / 4);
+    TB_VOLUME_EACH (volume, pool) {
+        tb_runs_drop(&volume->pins, now_ms);
+        for (size_t i = 0; i < volume->pins.count; i++)
+            period_ms = tb_min(period_ms, volume->pins.at[i].stamp - now_ms);
+        if (volume->settings.placement == TB_PLACEMENT_COLD)
+            period_ms = tb_min(period_ms, COLD_IDLE_MS / 2);
+    }
+    return tb_max(tb_clamp(period_ms, MIN_PERIOD_MS, MAX_PERIOD_MS),
+                  pool->hot.slots.count / SLOTS_PER_MS);
+}
+
+static uint64_t heat_of(void *context, uint32_t slot)
+{
+    struct tb_pool *pool = context;
+    return tb_resident_is(pool, slot, TB_SLOT_LINKED) ? tb_policy_save(pool->policy, slot) : 0;
+}
+
+/* Heat is only a hint, so a failure is not worth reporting. */
+static void save_heat(struct tb_pool *pool)
+{
+    if (pool->touched && !pool->hot.failure.code) {
+        pool->touched = false;
+        tb_hot_save_heat(&pool->hot, heat_of, pool);
+    }
+}
+
+static void cool(void *argument)
+{
+    struct tb_pool *pool = argument;
+    uint64_t saved_us = tb_pool_us(pool);
+    while (!pool->tasks.stopping) {
+        tb_task_wait_until(&pool->tasks, &pool->space.cooler,
+                           tb_after_ms(tb_pool_us(pool), next_period_ms(pool)));
+        sweep(pool);
+        if (tb_pool_us(pool) - saved_us >= SAVE_HEAT_US) {
+            saved_us = tb_pool_us(pool);
+            save_heat(pool);
+        }
+    }
+}
+
+void tb_cooling_start(struct tb_pool *pool)
+{
+    tb_task_spawn(&pool->tasks, &pool->background, cool, pool);
+}
+
+void tb_cooling_stop(struct tb_pool *pool)
+{
+    uint64_t until_us = tb_pool_us(pool) + STOP_SEALING_US;
+    for (uint32_t slot = 0; slot < pool->hot.slots.count; slot++) {
+        if (!is_sealable(pool, slot))
+            continue;
+        if (tb_pool_us(pool) >= until_us)
+            break;
+        tb_journal_wait_for_room(&pool->hot);
+        seal(pool, slot);
+    }
+    save_heat(pool);
+}

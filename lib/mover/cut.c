@@ -1,0 +1,329 @@
+/* Cuts, and each volume's task that ships them.
+ *
+ * Opening a cut starts a new generation, so the next write to every slot leaves the fast path and
+ * asks tb_cut_claims. A checkpoint's cut then keeps the old content aside. Any other cut just lets
+ * the extent go: the write wins. After a commit, a slot that has not been written since is clean.
+ */
+#include "mover/shipment.h"
+
+#define MAX_SHIPMENT_BYTES TB_GIB
+#define ZEROS_US           (60 * TB_SECOND_US) /* the longest that a trim is kept from the store */
+#define FIRST_RETRY_US     (250 * TB_MS_US)
+#define MAX_RETRY_US       (4 * TB_SECOND_US)
+#define POLL_US            (100 * TB_MS_US)
+
+void tb_cut_note_change(struct tb_volume *volume)
+{
+    if (volume->unsaved_gen == volume->gen)
+        return;
+    uint64_t now_us = tb_pool_us(volume->pool);
+    volume->unsaved_gen = volume->gen;
+    volume->exposed_us = tb_min(volume->exposed_us, now_us);
+    volume->cut.exposed_us = now_us;
+    tb_waiters_wake(&volume->cutter);
+}
+
+void tb_cut_schedule(struct tb_volume *volume, uint64_t delay_us)
+{
+    uint64_t when_us = tb_pool_us(volume->pool) + delay_us;
+    if (when_us < volume->clean_us) {
+        volume->clean_us = when_us;
+        tb_waiters_wake(&volume->cutter);
+    }
+}
+
+bool tb_cut_claims(struct tb_volume *volume, uint32_t slot)
+{
+    struct tb_cut *cut = &volume->cut;
+    uint64_t extent = tb_resident_extent(volume->pool, slot);
+    if (volume->pool->hot.slots.at[slot].gen == (uint32_t)volume->gen ||
+        !tb_set_has(&cut->left, extent))
+        return false;
+    if (!cut->checkpoint)
+        tb_set_remove(&cut->left, extent);
+    return cut->checkpoint;
+}
+
+static void drop_aside(struct tb_pool *pool, uint32_t aside)
+{
+    pool->asides--;
+    tb_slots_retire(&pool->hot.slots, aside);
+    tb_space_review(pool);
+}
+
+void tb_cut_keep(struct tb_volume *volume, uint64_t gen, uint64_t extent, uint32_t aside,
+                 bool whole)
+{
+    struct tb_cut *cut = &volume->cut;
+    bool current = cut->open && cut->gen == gen;
+    if (current && cut->checkpoint && whole) {
+        tb_table_put(&cut->asides, extent, (uint64_t)aside + 1);
+        return;
+    }
+    drop_aside(volume->pool, aside);
+    if (current) {
+        tb_cut_abandon(volume);
+        tb_set_remove(&cut->left, extent);
+    }
+}
+
+static void drop_asides(struct tb_volume *volume)
+{
+    struct tb_cut *cut = &volume->cut;
+    size_t cursor = 0;
+    for (const struct tb_cell *cell; (cell = tb_table_next(&cut->asides, &cursor));) {
+        tb_set_remove(&cut->left, cell->key);
+        drop_aside(volume->pool, (uint32_t)(cell->value - 1));
+    }
+    tb_table_clear(&cut->asides);
+    tb_set_clear(&cut->urgent);
+    cut->checkpoint = false;
+    tb_waiters_wake(&volume->pool->hot.slots.room);
+}
+
+void tb_cut_abandon(struct tb_volume *volume)
+{
+    /* Once all is captured, the cut is in nobody's way. */
+    if (volume->cut.checkpoint && volume->cut.left.count > 0) {
+        volume->counters.dropped_cuts++;
+        drop_asides(volume);
+    }
+}
+
+static void open_cut(struct tb_volume *volume, bool checkpoint)
+{
+    struct tb_cut *cut = &volume->cut;
+    cut->open = true;
+    cut->checkpoint = checkpoint;
+    cut->gen = volume->gen++;
+    cut->wall_ms = tb_pool_ms(volume->pool);
+    cut->exposed_us = volume->clean_us = TB_NEVER;
+    tb_set_copy(&cut->left, checkpoint ? &volume->dirty : &volume->wanted);
+    tb_runs_copy(&cut->zeros, &volume->zeros);
+}
+
+static void close_cut(struct tb_volume *volume, bool shipped)
+{
+    struct tb_cut *cut = &volume->cut;
+    if (shipped)
+        volume->settled_gen = cut->gen;
+    if (shipped && cut->checkpoint) {
+        volume->checkpoint_gen = cut->gen;
+        volume->exposed_us = cut->exposed_us;
+        volume->counters.checkpoints++;
+    }
+    if (!shipped) {
+        tb_cut_abandon(volume);
+        tb_cut_schedule(volume, 0);
+    }
+    drop_asides(volume);
+    tb_set_clear(&cut->left);
+    tb_runs_clear(&cut->zeros);
+    cut->open = false;
+}
+
+/* The zero ranges go in before any extent, since an extent of the cut may lie on top of one. They
+ * are worked off from the last, and it returns whether all are in. */
+static bool ship_zeros(struct tb_shipment *shipment)
+{
+    struct tb_volume *volume = shipment->volume;
+    struct tb_runs *zeros = &volume->cut.zeros;
+    struct tb_edit *edit = &shipment->edit;
+    for (uint64_t step = 1; zeros->count > 0 && edit->result == 0; step++) {
+        struct tb_run *run = &zeros->at[zeros->count - 1];
+        struct tb_entry entry;
+        if (tb_edit_is_full(edit))
+            return false;
+        if (step % 1024 == 0)
+            tb_task_yield(&volume->pool->tasks);
+        edit->result = tb_tree_next(&volume->chain, volume->chain.commit.head.map, &run->first,
+                                    run->end, &entry, &edit->asker);
+        if (entry.words[0])
+            tb_edit_map(edit, run->first++, (struct tb_pointer){0});
+        else
+            zeros->count--;
+    }
+    return true;
+}
+
+static bool is_enough(struct tb_shipment *shipment, uint64_t extents)
+{
+    struct tb_pool *pool = shipment->volume->pool;
+    bool awaited = tb_space_is_short(pool) || pool->shippers.line.first;
+    return extents >= (awaited ? pool->space.shipment : MAX_SHIPMENT_BYTES / pool->extent_bytes) ||
+           tb_edit_is_full(&shipment->edit);
+}
+
+static void clean_slots(struct tb_volume *volume, const struct tb_set *taken,
+                        const struct tb_set *blank, uint64_t started_us)
+{
+    struct tb_pool *pool = volume->pool;
+    TB_SET_EACH (extent, taken, 0, TB_NEVER) {
+        uint32_t slot = tb_resident_find(volume, extent);
+        tb_resident_set_wanted(volume, extent, false);
+        if (slot == TB_NO_SLOT)
+            continue;
+        tb_resident_set_mapped(pool, slot, !tb_set_has(blank, extent));
+        if (pool->hot.slots.at[slot].gen != (uint32_t)volume->gen)
+            tb_resident_set_dirty(pool, slot, false);
+    }
+    if (taken->count > pool->space.shipment / 2) {
+        uint64_t each_us = (tb_pool_us(pool) - started_us) / taken->count;
+        pool->space.clean_us =
+            pool->space.clean_us ? (pool->space.clean_us + each_us) / 2 : each_us;
+    }
+    tb_waiters_wake(&pool->space.evictor);
+}
+
+/* Commits the next part of the cut. Returns 1 if there is more. */
+static int ship_part(struct tb_volume *volume, struct tb_error *error)
+{
+    struct tb_cut *cut = &volume->cut;
+    struct tb_asker asker = tb_background(error);
+    uint64_t started_us = tb_pool_us(volume->pool);
+    struct tb_set taken = {0};
+    struct tb_set blank = {0};
+    struct tb_shipment shipment;
+    bool zeroed = tb_shipment_begin(&shipment, volume, &asker) == 0 && ship_zeros(&shipment);
+    while (zeroed && cut->left.count > 0 && shipment.edit.result == 0 &&
+           (taken.count == 0 || !is_enough(&shipment, taken.count)))
+        tb_capture(&shipment, &taken, &blank);
+
+    bool last = zeroed && cut->left.count == 0;
+    if (last && cut->checkpoint)
+        tb_warm_save_hint(&shipment);
+    int result =
+        tb_shipment_commit(&shipment, (struct tb_terms){.checkpoint = last && cut->checkpoint,
+                                                        .wall_ms = cut->wall_ms,
+                                                        .zero_gen = zeroed ? cut->gen : 0});
+    if (result == 0)
+        clean_slots(volume, &taken, &blank, started_us);
+    tb_shipment_end(&shipment);
+    tb_set_clear(&taken);
+    tb_set_clear(&blank);
+    return result < 0 ? result : !last;
+}
+
+static uint64_t checkpoint_due_us(const struct tb_volume *volume)
+{
+    if (volume->asked_gen > volume->checkpoint_gen)
+        return 0;
+    return volume->exposed_us == TB_NEVER
+               ? TB_NEVER
+               : tb_after_ms(volume->exposed_us, volume->settings.checkpoint_interval_ms);
+}
+
+static uint64_t cleaning_due_us(struct tb_volume *volume)
+{
+    if (volume->asked_clean_gen > volume->settled_gen)
+        return 0;
+    if (volume->wanted.count == 0 && volume->zeros.count == 0)
+        volume->clean_us = TB_NEVER;
+    else if (volume->clean_us == TB_NEVER)
+        volume->clean_us = tb_pool_us(volume->pool) + (volume->wanted.count ? 0 : ZEROS_US);
+    return volume->clean_us;
+}
+
+static int run_cut(struct tb_volume *volume, struct tb_error *error)
+{
+    struct tb_pool *pool = volume->pool;
+    int result = tb_gate_enter(&pool->tasks, &volume->committing, 1, TB_ENDLESS);
+    if (result < 0)
+        return result;
+    open_cut(volume, checkpoint_due_us(volume) <= tb_pool_us(pool));
+    while ((result = ship_part(volume, error)) > 0)
+        volume->trouble = (struct tb_error){0};
+    close_cut(volume, result == 0);
+    tb_gate_leave(&volume->committing, 1);
+    return result;
+}
+
+static void cut_when_due(void *argument)
+{
+    struct tb_volume *volume = argument;
+    struct tb_pool *pool = volume->pool;
+    uint64_t backoff_us = FIRST_RETRY_US;
+    while (tb_volume_is_working(volume) && !pool->hot.failure.code) {
+        uint64_t due_us =
+            tb_max(tb_min(checkpoint_due_us(volume), cleaning_due_us(volume)), volume->retry_us);
+        if (tb_pool_us(pool) < due_us) {
+            tb_task_wait_until(&pool->tasks, &volume->cutter, due_us);
+            continue;
+        }
+        struct tb_error error = {0};
+        int result = run_cut(volume, &error);
+        volume->trouble = (struct tb_error){0};
+        if (result < 0 && result != -EAGAIN && tb_volume_is_working(volume)) {
+            tb_error_set(&volume->trouble, result, "volume %s cannot commit: %s",
+                         volume->chain.name, error.message);
+            tb_log(LOG_WARNING, "%s", volume->trouble.message);
+            volume->retry_us = tb_pool_us(pool) + backoff_us;
+        }
+        backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
+        tb_waiters_wake(&volume->progress);
+    }
+}
+
+void tb_cutter_start(struct tb_volume *volume)
+{
+    if (volume->dirty.count || volume->zeros.count ||
+        !tb_commit_is_checkpoint(&volume->chain.commit))
+        tb_cut_note_change(volume);
+    tb_task_spawn(&volume->pool->tasks, &volume->tasks, cut_when_due, volume);
+}
+
+static int give_up(const struct tb_volume *volume, struct tb_error *error)
+{
+    const struct tb_cold *cold = &volume->pool->cold;
+    if (volume->trouble.code)
+        return tb_fail(error, -EIO, "%s", volume->trouble.message);
+    return tb_fail(error, -EIO, "volume %s cannot commit: %s", volume->chain.name,
+                   cold->put_problem[0] ? cold->put_problem : cold->read_problem);
+}
+
+static int await(struct tb_volume *volume, const uint64_t *reached_gen, uint64_t gen,
+                 const _Atomic bool *cancelled, struct tb_call *call, struct tb_error *error)
+{
+    struct tb_pool *pool = volume->pool;
+    uint64_t well_us = tb_pool_us(pool);
+    uint64_t uploaded_bytes = volume->counters.uploaded_bytes;
+    uint64_t commits = volume->counters.commits;
+    volume->retry_us = 0;
+    tb_waiters_wake(&volume->cutter);
+    while (*reached_gen < gen) {
+        uint64_t now_us = tb_pool_us(pool);
+        int result = tb_volume_check_active(volume, error);
+        if (result < 0)
+            return result;
+        if (!(volume->trouble.code || pool->cold.down) || commits != volume->counters.commits)
+            well_us = now_us;
+        else if (now_us >= tb_after_ms(well_us, volume->settings.cold_timeout_ms))
+            return give_up(volume, error);
+        commits = volume->counters.commits;
+        if (call)
+            call->done_bytes =
+                tb_min(volume->counters.uploaded_bytes - uploaded_bytes, call->total_bytes);
+        struct tb_patience nap = {now_us + POLL_US, cancelled};
+        if (tb_task_wait_patiently(&pool->tasks, &volume->progress, &nap) == -ECANCELED)
+            return -ECANCELED;
+    }
+    return 0;
+}
+
+int tb_cut_await_checkpoint(struct tb_volume *volume, const _Atomic bool *cancelled,
+                            struct tb_call *call, struct tb_error *error)
+{
+    volume->asked_gen = volume->unsaved_gen;
+    if (call)
+        call->total_bytes = volume->dirty.count * volume->pool->extent_bytes;
+    return await(volume, &volume->checkpoint_gen, volume->asked_gen, cancelled, call, error);
+}
+
+int tb_cut_await_cleaning(struct tb_volume *volume, struct tb_call *call)
+{
+    if (volume->wanted.count == 0)
+        return 0;
+    volume->asked_clean_gen = volume->gen;
+    call->total_bytes = volume->wanted.count * volume->pool->extent_bytes;
+    return await(volume, &volume->settled_gen, volume->gen, &call->cancelled, call, &call->error);
+}

@@ -1,0 +1,435 @@
+/* Fetching extents. Neighbouring frames share a GET, and all who want one frame share its fetch.
+ *
+ * A fetch is one attempt. Its askers try again with the head of that moment, so they follow a frame
+ * that compaction has moved. */
+#include "mover/mover.h"
+
+#define RUN_BYTES  (2 * TB_MIB)
+#define LEAST_COST (256 * TB_KIB) /* bounds the number of fetches as well as their bytes */
+#define STRIKES    3              /* failures that blame the object, while the head stands still */
+#define STRIKE_US  (50 * TB_MS_US)
+
+struct claim {
+    struct tb_want *want;
+    struct fetcher *fetcher;
+    enum {
+        CLAIM_OPEN,    /* its next frame is to be looked up */
+        CLAIM_LOCATED, /* and then fetched */
+        CLAIM_JOINED,
+        CLAIM_OVER
+    } stage;
+    uint32_t layer; /* 0 until the top frame's pointer is known */
+    uint64_t commit;
+    struct tb_pointer top;
+    struct tb_pointer pointer;
+    struct part *part;
+    struct claim *next;
+};
+
+struct fetcher {
+    struct tb_volume *volume;
+    enum tb_purpose purpose;
+    const struct tb_asker *asker;
+    struct claim *claims;
+    size_t count;
+    size_t joined;
+    struct tb_waiters waiters;
+    struct tb_tree map;
+    uint64_t commit;
+};
+
+struct part {
+    struct fetch *fetch;
+    struct tb_pointer pointer;
+    struct tb_delivery *delivery;
+    struct claim *claims;
+    bool top;
+    uint8_t *mask; /* of a masked frame */
+    int result;
+};
+
+struct fetch {
+    struct tb_volume *volume;
+    struct tb_gate *gate;
+    uint64_t cost;
+    size_t count;
+    struct part *parts;
+    struct tb_delivery *deliveries;
+    uint8_t *stored;
+    uint64_t stored_bytes;
+    uint8_t *plain;
+    bool arrived;
+    struct tb_error error;
+};
+
+static void end_claim(struct claim *claim, int result)
+{
+    claim->stage = CLAIM_OVER;
+    claim->want->result = result;
+    claim->want->depth = result < 0 && claim->pointer.id ? claim->layer : 0;
+}
+
+static void deliver(struct claim *claim, const struct part *part)
+{
+    struct tb_want *want = claim->want;
+    const struct tb_asker *asker = claim->fetcher->asker;
+    want->hot = part->delivery->installed;
+    if (part->result < 0 && asker->error)
+        *asker->error = part->fetch->error;
+    if (part->result < 0 || !want->part.data ||
+        tb_patchwork_fill(&want->part, part->delivery->data, part->mask)) {
+        end_claim(claim, part->result);
+    } else if (claim->layer > 1) {
+        claim->layer--;
+        claim->stage = CLAIM_OPEN;
+    } else {
+        end_claim(claim, -EBADMSG);
+    }
+}
+
+/* Those who only want it hot are told last, unless it has failed. */
+static void answer(struct part *part, bool all)
+{
+    for (struct claim **link = &part->claims, *claim; (claim = *link);) {
+        if (!all && !claim->want->part.data) {
+            link = &claim->next;
+            continue;
+        }
+        *link = claim->next;
+        deliver(claim, part);
+        if (--claim->fetcher->joined == 0)
+            tb_waiters_wake(&claim->fetcher->waiters);
+    }
+    struct tb_table *fetching = &part->fetch->volume->pool->fetching;
+    if (all && tb_table_pointer(fetching, part->pointer.id) == part)
+        tb_table_put(fetching, part->pointer.id, 0);
+}
+
+static void decode(void *argument)
+{
+    struct fetch *fetch = argument;
+    uint32_t extent_bytes = fetch->volume->pool->extent_bytes;
+    uint32_t mask_bytes = tb_mask_bytes(extent_bytes);
+    for (size_t i = 0; i < fetch->count; i++) {
+        struct part *part = &fetch->parts[i];
+        uint64_t at = tb_min(part->pointer.offset_bytes - fetch->parts->pointer.offset_bytes,
+                             fetch->stored_bytes);
+        uint8_t *plain = fetch->plain + i * extent_bytes;
+        struct tb_frame frame = {.id = part->pointer.id, .key = part->delivery->extent};
+        part->result = tb_frame_decode(&frame, fetch->stored + at, fetch->stored_bytes - at, plain,
+                                       extent_bytes + mask_bytes);
+        bool masked = frame.kind == TB_FRAME_MASKED;
+        if (part->result == 0 && (frame.kind > TB_FRAME_MASKED ||
+                                  frame.plain_bytes != extent_bytes + (masked ? mask_bytes : 0)))
+            part->result = -EBADMSG;
+        if (part->result == 0 && masked)
+            part->mask = memcpy(tb_alloc(mask_bytes), plain + extent_bytes, mask_bytes);
+        part->delivery->data = plain;
+    }
+}
+
+static void download(struct fetch *fetch, uint64_t started_us)
+{
+    struct tb_volume *volume = fetch->volume;
+    struct tb_pool *pool = volume->pool;
+    const struct tb_pointer *first = &fetch->parts[0].pointer;
+    const struct tb_pointer *last = &fetch->parts[fetch->count - 1].pointer;
+    size_t plain_bytes = fetch->count * pool->extent_bytes;
+    struct tb_object_key key = tb_pack_key(&volume->chain, first->pack);
+    struct tb_store_request request = {
+        .op = TB_STORE_GET,
+        .key = key.text,
+        .offset_bytes = first->offset_bytes,
+        .length_bytes = tb_clamp(last->offset_bytes - first->offset_bytes + last->length_bytes, 1,
+                                 2 * plain_bytes)};
+    request.data = fetch->stored = tb_realloc(NULL, request.length_bytes);
+    int result = tb_chain_send(&volume->chain, &request, &fetch->error);
+    if (result == 0) {
+        tb_policy_fetched(pool->policy, tb_pool_us(pool) - started_us);
+        fetch->stored_bytes = request.got_bytes;
+        fetch->plain = tb_alloc_buffer(plain_bytes + TB_MASK_MAX_BYTES);
+        tb_task_work(&pool->tasks, decode, fetch, plain_bytes);
+    } else if (result == -ENOMEDIUM) {
+        request = (struct tb_store_request){.op = TB_STORE_RESTORE, .key = key.text};
+        if (tb_chain_send(&volume->chain, &request, &fetch->error) == 0)
+            tb_error_set(&fetch->error, result,
+                         "%s is archived; its restore has been started, and `tierblk promote` "
+                         "waits for it",
+                         key.text);
+    }
+    for (size_t i = 0; i < fetch->count; i++) {
+        if (result < 0)
+            fetch->parts[i].result = result;
+        else if (fetch->parts[i].result < 0)
+            tb_object_fault(&fetch->error, fetch->parts[i].result, key.text);
+    }
+    free(fetch->stored);
+}
+
+static void run_fetch(void *argument)
+{
+    struct fetch *fetch = argument;
+    struct tb_volume *volume = fetch->volume;
+    struct tb_counters *counters = &volume->counters;
+    uint64_t started_us = tb_pool_us(volume->pool);
+    download(fetch, started_us);
+    fetch->arrived = true;
+    for (struct part *part = fetch->parts; part < fetch->parts + fetch->count; part++) {
+        enum tb_purpose purpose = part->delivery->purpose;
+        if (part->result == 0 && purpose != TB_FOR_PROMOTE)
+            *(purpose == TB_FOR_FILL ? &counters->filled_bytes : &counters->fetched_bytes) +=
+                volume->pool->extent_bytes;
+        part->delivery->settled = part->result < 0 || part->mask || !part->top;
+        answer(part, part->result < 0);
+    }
+    tb_install(volume, fetch->deliveries, fetch->count, started_us);
+    for (struct part *part = fetch->parts; part < fetch->parts + fetch->count; part++) {
+        answer(part, true);
+        free(part->mask);
+    }
+    tb_gate_leave(fetch->gate, fetch->cost);
+    free(fetch->parts);
+    free(fetch->deliveries);
+    free(fetch->plain);
+    free(fetch);
+}
+
+static struct part *in_flight(const struct claim *claim)
+{
+    struct tb_volume *volume = claim->fetcher->volume;
+    struct part *part = tb_table_pointer(&volume->pool->fetching, claim->pointer.id);
+    return part && part->fetch->volume == volume && part->delivery->extent == claim->want->extent
+               ? part
+               : NULL;
+}
+
+static void join(struct claim *claim, struct part *part)
+{
+    struct fetcher *fetcher = claim->fetcher;
+    struct tb_want *want = claim->want;
+    struct tb_delivery *delivery = part->delivery;
+    if (delivery->purpose == TB_FOR_FILL || fetcher->purpose == TB_FOR_PROMOTE)
+        delivery->purpose = fetcher->purpose;
+    if (fetcher->purpose == TB_FOR_READ)
+        delivery->read_bytes += want->part.end_byte - want->part.first_byte;
+    if (part->fetch->arrived && want->part.data) {
+        deliver(claim, part);
+        return;
+    }
+    want->waited = true;
+    claim->stage = CLAIM_JOINED;
+    claim->part = part;
+    claim->next = part->claims;
+    part->claims = claim;
+    fetcher->joined++;
+}
+
+static void leave(struct claim *claim, int result)
+{
+    struct claim **link = &claim->part->claims;
+    while (*link != claim)
+        link = &(*link)->next;
+    *link = claim->next;
+    claim->fetcher->joined--;
+    end_claim(claim, result);
+}
+
+static bool is_hot_by_now(const struct claim *claim)
+{
+    struct tb_volume *volume = claim->fetcher->volume;
+    uint32_t slot = tb_resident_find(volume, claim->want->extent);
+    return !claim->want->part.data && slot != TB_NO_SLOT &&
+           tb_resident_is(volume->pool, slot, TB_SLOT_FULL);
+}
+
+/* How many claims from `first` on need frames that lie one after the other, and are not on their
+ * way yet. */
+static size_t run_length(const struct claim *first, size_t limit)
+{
+    size_t count = 0;
+    for (const struct claim *claim = first; count < limit; claim++, count++) {
+        if (claim->stage != CLAIM_LOCATED || in_flight(claim) || is_hot_by_now(claim))
+            break;
+        if (count > 0 && (!tb_pack_is(claim->pointer.pack, first->pointer.pack) ||
+                          claim->pointer.offset_bytes !=
+                              claim[-1].pointer.offset_bytes + claim[-1].pointer.length_bytes))
+            break;
+    }
+    return count;
+}
+
+static int start_fetch(struct fetcher *fetcher, struct claim *first, size_t count)
+{
+    struct tb_volume *volume = fetcher->volume;
+    struct tb_pool *pool = volume->pool;
+    struct tb_gate *gate =
+        fetcher->purpose == TB_FOR_READ ? &pool->demand_bytes : &pool->forecast_bytes;
+    uint64_t cost = tb_max(count * pool->extent_bytes * 3 / 2, LEAST_COST);
+    int result = tb_gate_enter(&pool->tasks, gate, cost, &fetcher->asker->patience);
+    if (result < 0)
+        return result;
+    count = run_length(first, count);
+    if (count == 0) {
+        tb_gate_leave(gate, cost);
+        return 0;
+    }
+    struct fetch *fetch = tb_alloc(sizeof *fetch);
+    *fetch = (struct fetch){.volume = volume,
+                            .gate = gate,
+                            .cost = cost,
+                            .count = count,
+                            .parts = tb_alloc(count * sizeof *fetch->parts),
+                            .deliveries = tb_alloc(count * sizeof *fetch->deliveries)};
+    for (size_t i = 0; i < count; i++) {
+        struct claim *claim = &first[i];
+        fetch->deliveries[i] = (struct tb_delivery){
+            .extent = claim->want->extent, .id = claim->pointer.id, .commit = fetcher->commit};
+        fetch->parts[i] = (struct part){.fetch = fetch,
+                                        .pointer = claim->pointer,
+                                        .delivery = &fetch->deliveries[i],
+                                        .top = claim->pointer.id == claim->top.id};
+        tb_table_put(&pool->fetching, claim->pointer.id, (uintptr_t)&fetch->parts[i]);
+        join(claim, &fetch->parts[i]);
+    }
+    tb_task_spawn(&pool->tasks, &volume->tasks, run_fetch, fetch);
+    return 0;
+}
+
+static void look_up(struct claim *claim)
+{
+    struct fetcher *fetcher = claim->fetcher;
+    struct tb_want *want = claim->want;
+    int result =
+        tb_map_get(&fetcher->volume->chain, fetcher->map, tb_layer_key(want->extent, claim->layer),
+                   &claim->pointer, fetcher->asker);
+    claim->stage = CLAIM_LOCATED;
+    if (claim->layer == 0) {
+        claim->commit = fetcher->commit;
+        claim->top = claim->pointer;
+        claim->layer = claim->top.depth + 1;
+    }
+    if (result == 0 && !claim->top.id && want->part.data)
+        tb_patchwork_fill(&want->part, NULL, NULL);
+    if (result < 0 || !claim->pointer.id)
+        end_claim(claim, result < 0 || !claim->top.id ? result : -EBADMSG);
+}
+
+/* Takes each open claim one layer down. Returns whether there was any. */
+static bool fetch_layer(struct fetcher *fetcher)
+{
+    struct tb_pool *pool = fetcher->volume->pool;
+    struct claim *end = fetcher->claims + fetcher->count;
+    bool any = false;
+    int result = 0;
+    for (struct claim *claim = fetcher->claims; claim < end; claim++) {
+        if (claim->stage != CLAIM_OPEN)
+            continue;
+        any = true;
+        if (result < 0)
+            end_claim(claim, result);
+        else
+            look_up(claim);
+        if (claim->stage == CLAIM_OVER && !tb_is_damage(claim->want->result))
+            result = claim->want->result;
+    }
+    for (struct claim *claim = fetcher->claims; claim < end; claim++) {
+        while (claim->stage == CLAIM_LOCATED) {
+            size_t count = run_length(
+                claim, tb_clamp(RUN_BYTES / pool->extent_bytes, 1, (uint64_t)(end - claim)));
+            if (is_hot_by_now(claim) || result < 0)
+                end_claim(claim, result);
+            else if (count == 0)
+                join(claim, in_flight(claim));
+            else
+                result = start_fetch(fetcher, claim, count);
+        }
+    }
+    for (result = 0; fetcher->joined > 0 && result == 0;)
+        result = tb_task_wait_patiently(&pool->tasks, &fetcher->waiters, &fetcher->asker->patience);
+    for (struct claim *claim = fetcher->claims; claim < end; claim++)
+        if (claim->stage == CLAIM_JOINED)
+            leave(claim, result);
+    return any;
+}
+
+/* Returns the failure that is most worth another round. */
+static int run_round(struct fetcher *fetcher)
+{
+    fetcher->map = fetcher->volume->chain.commit.head.map;
+    fetcher->commit = fetcher->volume->chain.commit.number;
+    while (fetch_layer(fetcher))
+        continue;
+    int result = 0;
+    for (size_t i = 0; i < fetcher->count; i++) {
+        int found = fetcher->claims[i].want->result;
+        if (found < 0 && !tb_is_transient(result) && (result == 0 || found != -ENOMEDIUM))
+            result = found;
+    }
+    return result;
+}
+
+static void reopen(struct fetcher *fetcher)
+{
+    for (struct claim *claim = fetcher->claims; claim < fetcher->claims + fetcher->count; claim++)
+        if (claim->want->result < 0)
+            *claim = (struct claim){.want = claim->want, .fetcher = fetcher};
+}
+
+static int run_rounds(struct fetcher *fetcher)
+{
+    struct tb_pool *pool = fetcher->volume->pool;
+    struct tb_retry retry = {tb_pool_us(pool), 0};
+    for (uint32_t strikes = 0;; reopen(fetcher)) {
+        int result = run_round(fetcher);
+        int again = result < 0 ? -1 : 1;
+        if (tb_is_damage(result) && fetcher->commit != fetcher->volume->chain.commit.number)
+            again = tb_patience_check(&pool->tasks, &fetcher->asker->patience);
+        else if (tb_is_damage(result) && ++strikes < STRIKES)
+            again = tb_task_sleep(&pool->tasks, tb_pool_us(pool) + strikes * STRIKE_US,
+                                  &fetcher->asker->patience);
+        else if (tb_is_transient(result) && fetcher->purpose != TB_FOR_READ_AHEAD)
+            again = tb_retry_wait(&pool->cold, &retry, result, fetcher->asker);
+        if (again != 0)
+            return again == -ECANCELED ? again : result;
+    }
+}
+
+/* No fetch has the whole of an extent that is zero or has layers, so the asker installs it. */
+static void install_composed(struct fetcher *fetcher, struct claim *claim)
+{
+    struct tb_volume *volume = fetcher->volume;
+    uint32_t extent_bytes = volume->pool->extent_bytes;
+    struct tb_delivery delivery = {claim->want->extent, claim->top.id, claim->commit,
+                                   .purpose = fetcher->purpose};
+    uint8_t mask[TB_MASK_MAX_BYTES] = {0};
+    struct tb_want whole = {.extent = delivery.extent, .part = {NULL, mask, 0, extent_bytes}};
+    if (claim->top.id) {
+        delivery.data = whole.part.data = tb_alloc_buffer(extent_bytes);
+        claim->want->result = tb_fetch(volume, &whole, 1, TB_FOR_FILL, fetcher->asker);
+    }
+    if (claim->want->result == 0)
+        tb_install(volume, &delivery, 1, tb_pool_us(volume->pool));
+    claim->want->hot = delivery.installed;
+    free(whole.part.data);
+}
+
+int tb_fetch(struct tb_volume *volume, struct tb_want *wants, size_t count, enum tb_purpose purpose,
+             const struct tb_asker *asker)
+{
+    struct fetcher fetcher = {.volume = volume,
+                              .purpose = purpose,
+                              .asker = asker,
+                              .claims = tb_alloc(count * sizeof(struct claim)),
+                              .count = count};
+    for (size_t i = 0; i < count; i++)
+        fetcher.claims[i] = (struct claim){.want = &wants[i], .fetcher = &fetcher};
+    int result = run_rounds(&fetcher);
+    for (struct claim *claim = fetcher.claims; claim < fetcher.claims + count; claim++) {
+        bool layered = claim->top.depth > 0 && !claim->want->part.data;
+        if (claim->want->result == 0 && (layered || !claim->top.id))
+            install_composed(&fetcher, claim);
+        result = result < 0 ? result : claim->want->result;
+    }
+    free(fetcher.claims);
+    return result;
+}

@@ -1,0 +1,165 @@
+/* Putting fetched extents into slots.
+ *
+ * A slot is locked from the check that its delivery is still current until its record. Writes and
+ * trims wait for that lock, so a late fetch overwrites none of them. */
+#include "mover/mover.h"
+
+#define PATIENCE_US TB_SECOND_US
+
+struct placing {
+    struct tb_delivery *delivery;
+    uint32_t slot;
+    uint8_t *merged; /* for a partly written slot */
+};
+
+static const struct {
+    enum tb_arrival arrival;
+    const char *reason;
+} purposes[] = {
+    [TB_FOR_READ_AHEAD] = {TB_ARRIVAL_READ_AHEAD, "read-ahead"},
+    [TB_FOR_READ] = {TB_ARRIVAL_READ, "read"},
+    [TB_FOR_PROMOTE] = {TB_ARRIVAL_PROMOTE, "promote"},
+};
+
+static bool is_current(struct tb_volume *volume, const struct tb_delivery *delivery)
+{
+    const struct tb_commit *commit = &volume->chain.commit;
+    struct tb_pointer pointer;
+    if (tb_runs_cover(&volume->zeros, delivery->extent))
+        return false;
+    return delivery->commit == commit->number ||
+           (tb_map_get(&volume->chain, commit->head.map, delivery->extent, &pointer, NULL) == 0 &&
+            pointer.id == delivery->id);
+}
+
+static bool deserves_slot(struct tb_volume *volume, const struct tb_delivery *delivery)
+{
+    struct tb_pool *pool = volume->pool;
+    if (!delivery->data || delivery->purpose == TB_FOR_FILL)
+        return false;
+    return delivery->purpose == TB_FOR_PROMOTE || tb_volume_pins(volume, delivery->extent) ||
+           tb_policy_admit(pool->policy, tb_key(volume->number, delivery->extent),
+                           delivery->read_bytes ? TB_ARRIVAL_READ
+                                                : purposes[delivery->purpose].arrival,
+                           tb_pool_ms(pool));
+}
+
+/* Returns what to wait for, or NULL if the delivery is placed or dropped. */
+static struct tb_waiters *place(struct tb_volume *volume, struct placing *placing)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_slots *slots = &pool->hot.slots;
+    struct tb_delivery *delivery = placing->delivery;
+    uint32_t slot = tb_resident_find(volume, delivery->extent);
+    if ((slot != TB_NO_SLOT && tb_resident_is(pool, slot, TB_SLOT_FULL)) ||
+        !is_current(volume, delivery))
+        return NULL;
+    if (slot != TB_NO_SLOT) {
+        if (tb_resident_is(pool, slot, TB_SLOT_LOCKED) || tb_slots_written(slots, slot))
+            return tb_slots_waiters(slots, slot);
+        tb_slots_flag(slots, slot, TB_SLOT_LOCKED, 0);
+        placing->slot = slot;
+        placing->merged = tb_alloc_buffer(pool->extent_bytes);
+        return NULL;
+    }
+    if (!delivery->admitted && !deserves_slot(volume, delivery))
+        return NULL;
+    delivery->admitted = true;
+    if (!tb_space_has_room(volume))
+        return pool->space.starved && delivery->purpose != TB_FOR_PROMOTE ? NULL : &slots->room;
+    placing->slot = tb_resident_add(volume, delivery->extent, purposes[delivery->purpose].arrival);
+    if (delivery->read_bytes)
+        tb_policy_touch(pool->policy, placing->slot, delivery->read_bytes, tb_pool_ms(pool));
+    return NULL;
+}
+
+/* A partly written slot is rewritten whole. Its valid sectors get the content that they have, so a
+ * torn write cannot harm them. */
+static int write_slots(struct tb_pool *pool, const struct placing *placings, size_t count)
+{
+    struct tb_span *spans = tb_alloc(count * sizeof *spans);
+    size_t partial = 0;
+    for (size_t i = 0; i < count; i++)
+        if (placings[i].merged)
+            spans[partial++] = (struct tb_span){tb_hot_slot_at(&pool->hot, placings[i].slot),
+                                                pool->extent_bytes, placings[i].merged};
+    int result = tb_task_transfer(&pool->tasks, TB_IO_READ, spans, partial);
+    for (size_t i = 0; i < count; i++) {
+        const struct placing *placing = &placings[i];
+        uint8_t mask[TB_MASK_MAX_BYTES];
+        tb_slots_copy_mask(&pool->hot.slots, placing->slot, mask);
+        if (placing->merged)
+            tb_patchwork_fill(&(struct tb_patchwork){placing->merged, mask, 0, pool->extent_bytes},
+                              placing->delivery->data, NULL);
+        spans[i] =
+            (struct tb_span){tb_hot_slot_at(&pool->hot, placing->slot), pool->extent_bytes,
+                             placing->merged ? placing->merged : (void *)placing->delivery->data};
+    }
+    if (result == 0)
+        result = tb_task_transfer(&pool->tasks, TB_IO_WRITE, spans, count);
+    free(spans);
+    return result;
+}
+
+static void finish(struct tb_volume *volume, const struct placing *placing, bool written,
+                   uint64_t since_us)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_delivery *delivery = placing->delivery;
+    uint32_t slot = placing->slot;
+    delivery->installed = written;
+    tb_journal_wait_for_room(&pool->hot);
+    if (!written && !placing->merged) {
+        tb_resident_remove(pool, slot, false);
+        return;
+    }
+    if (written) {
+        tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_FULL | (placing->merged ? 0 : TB_SLOT_SEALED),
+                      0);
+        tb_resident_set_mapped(pool, slot, delivery->data);
+        /* Writes to the filled sectors will make no record, so their flush needs this one. */
+        tb_resident_record(pool, slot,
+                           TB_RECORD_AFTER_DATA |
+                               (placing->merged ? TB_RECORD_NEEDED : TB_RECORD_LAZY));
+    }
+    tb_slots_flag(&pool->hot.slots, slot, 0, TB_SLOT_LOCKED);
+    if (!placing->merged) {
+        volume->counters.promoted_bytes += pool->extent_bytes;
+        tb_move_note(volume, delivery->extent, true, purposes[delivery->purpose].reason,
+                     tb_policy_heat(pool->policy, slot, tb_pool_ms(pool)).heat,
+                     tb_pool_us(pool) - since_us);
+    }
+    free(placing->merged);
+}
+
+void tb_install(struct tb_volume *volume, struct tb_delivery *deliveries, size_t count,
+                uint64_t since_us)
+{
+    struct tb_pool *pool = volume->pool;
+    struct placing *placings = tb_alloc(count * sizeof *placings);
+    struct tb_patience patience = {tb_pool_us(pool) + PATIENCE_US, NULL};
+    while (!pool->hot.failure.code && !tb_volume_is_leaving(volume)) {
+        struct tb_waiters *awaited = NULL;
+        size_t placed = 0;
+        for (size_t i = 0; i < count; i++) {
+            if (deliveries[i].settled)
+                continue;
+            placings[placed] = (struct placing){&deliveries[i], TB_NO_SLOT, NULL};
+            struct tb_waiters *waiters = place(volume, &placings[placed]);
+            deliveries[i].settled = !waiters;
+            awaited = awaited ? awaited : waiters;
+            placed += placings[placed].slot != TB_NO_SLOT;
+        }
+        /* It never waits for a slot while it has others locked. */
+        if (placed == 0 &&
+            (!awaited || tb_task_wait_patiently(&pool->tasks, awaited, &patience) < 0))
+            break;
+        int result = write_slots(pool, placings, placed);
+        if (result < 0)
+            tb_log(LOG_ERR, "rehydrating volume %s on %s failed: %s", volume->chain.name,
+                   pool->tasks.env->disk->path, strerror(-result));
+        for (size_t i = 0; i < placed; i++)
+            finish(volume, &placings[i], result == 0, since_us);
+    }
+    free(placings);
+}

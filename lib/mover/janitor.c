@@ -1,0 +1,168 @@
+/* Each volume's task for upkeep in the store. It also sees the volume out of the pool. */
+#include "mover/mover.h"
+
+#define FIRST_RETRY_US TB_SECOND_US
+#define MAX_RETRY_US   (30 * TB_SECOND_US)
+
+static uint64_t wall_to_us(const struct tb_pool *pool, uint64_t wall_ms)
+{
+    uint64_t now_ms = tb_pool_ms(pool);
+    return tb_after_ms(tb_pool_us(pool), wall_ms - tb_min(wall_ms, now_ms));
+}
+
+static uint64_t sweep_due_us(const struct tb_volume *volume)
+{
+    uint64_t interval_ms = volume->pool->settings.upkeep_interval_ms;
+    uint64_t upkeep_us = interval_ms == TB_NEVER
+                             ? TB_NEVER
+                             : wall_to_us(volume->pool, volume->garbage.swept_ms + interval_ms);
+    return tb_min(volume->garbage.sweep_us, upkeep_us);
+}
+
+static void note_outcome(struct tb_volume *volume, int result, const struct tb_error *error)
+{
+    char *problem = volume->garbage.problem;
+    problem[0] = '\0';
+    if (result >= 0 || result == -ECANCELED || volume->state == TB_VOLUME_FENCED)
+        return;
+    tb_format(problem, sizeof volume->garbage.problem, "%s", error->message);
+    tb_log(LOG_WARNING, "collecting the garbage of volume %s: %s", volume->chain.name, problem);
+}
+
+/* Returns 1 if there may be more to do. */
+static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *asker)
+{
+    struct tb_garbage *garbage = &volume->garbage;
+    int result = tb_gate_enter(&volume->pool->tasks, &garbage->turn, 1, &asker->patience);
+    if (result < 0)
+        return result;
+    if (volume->state == TB_VOLUME_ACTIVE && !garbage->paused) {
+        result = tb_garbage_delete(volume, asker);
+        if (result == 0 && sweep_due_us(volume) <= tb_pool_us(volume->pool))
+            result = tb_garbage_sweep(volume, asker);
+        if (result == 0)
+            result = tb_age_packs(volume, asker);
+        if (result == 0)
+            result = tb_compact(volume, thorough, asker);
+        note_outcome(volume, result, asker->error);
+    }
+    tb_gate_leave(&garbage->turn, 1);
+    return result;
+}
+
+int tb_janitor_collect(struct tb_volume *volume, struct tb_call *call)
+{
+    struct tb_asker asker = {{TB_NEVER, &call->cancelled}, false, &call->error};
+    int result;
+    volume->garbage.sweep_us = 0;
+    /* Under constant writing there is always more, so it stops after as much as there was. */
+    uint64_t limit_bytes = volume->counters.compacted_bytes + volume->chain.commit.head.weight;
+    do
+        result = work(volume, volume->counters.compacted_bytes <= limit_bytes, &asker);
+    while (result > 0 && volume->counters.compacted_bytes <= 2 * limit_bytes);
+    return result < 0 ? result : 0;
+}
+
+static void back_off(struct tb_volume *volume, uint64_t *backoff_us, const _Atomic bool *cancelled)
+{
+    tb_task_sleep(&volume->pool->tasks, tb_pool_us(volume->pool) + *backoff_us,
+                  &(struct tb_patience){TB_NEVER, cancelled});
+    *backoff_us = tb_min(*backoff_us * 3 / 2, MAX_RETRY_US);
+}
+
+static void free_slots(struct tb_volume *volume)
+{
+    struct tb_pool *pool = volume->pool;
+    while (volume->hot.count > 0) {
+        tb_journal_wait_for_room(&pool->hot);
+        for (int i = 0; i < 256 && volume->hot.count > 0; i++)
+            tb_resident_remove(pool, tb_resident_find(volume, tb_set_next(&volume->hot, 0)), false);
+        tb_journal_publish(&pool->hot);
+        tb_task_yield(&pool->tasks);
+    }
+}
+
+/* A destroyed volume stays on record until its packs are gone. */
+static bool clear_store(struct tb_volume *volume)
+{
+    struct tb_pool *pool = volume->pool;
+    for (uint64_t backoff_us = FIRST_RETRY_US; !pool->tasks.stopping;) {
+        struct tb_error error = {0};
+        struct tb_asker asker = tb_background(&error);
+        int result = tb_garbage_delete(volume, &asker);
+        if (volume->state == TB_VOLUME_DROPPING)
+            return true;
+        if (result == 0)
+            result = tb_garbage_sweep(volume, &asker);
+        if (result == 0)
+            return true;
+        note_outcome(volume, result, &error);
+        tb_waiters_wake(&pool->departures);
+        back_off(volume, &backoff_us, NULL);
+    }
+    return false;
+}
+
+static void await_solitude(struct tb_volume *volume)
+{
+    while (volume->operators > 0 || volume->tasks.count > 0) {
+        tb_task_join(&volume->pool->tasks, &volume->tasks);
+        if (volume->operators > 0)
+            tb_task_wait(&volume->pool->tasks, &volume->progress);
+    }
+}
+
+static void see_out(struct tb_volume *volume)
+{
+    struct tb_pool *pool = volume->pool;
+    volume->garbage.problem[0] = '\0';
+    await_solitude(volume);
+    free_slots(volume);
+    tb_journal_wait_for_room(&pool->hot);
+    tb_volume_record(volume, TB_NEVER);
+    if (!clear_store(volume))
+        return;
+    do {
+        await_solitude(volume);
+        tb_journal_wait_for_room(&pool->hot);
+    } while (volume->operators > 0);
+    tb_journal_append(&pool->hot,
+                      (struct tb_record){.kind = TB_RECORD_DROP, .number = volume->number},
+                      TB_RECORD_LAZY);
+    tb_journal_publish(&pool->hot);
+    tb_volume_free(volume);
+    tb_waiters_wake(&pool->departures);
+}
+
+static void tend(void *argument)
+{
+    struct tb_volume *volume = argument;
+    struct tb_pool *pool = volume->pool;
+    struct tb_garbage *garbage = &volume->garbage;
+    uint64_t backoff_us = FIRST_RETRY_US;
+    while (!pool->tasks.stopping && !tb_volume_is_leaving(volume)) {
+        struct tb_error error = {0};
+        struct tb_asker asker = {{TB_NEVER, &volume->left}, false, &error};
+        uint64_t commit = volume->chain.commit.number;
+        int result = work(volume, false, &asker);
+        if (result < 0) {
+            back_off(volume, &backoff_us, &volume->left);
+            continue;
+        }
+        backoff_us = FIRST_RETRY_US;
+        bool idle = volume->state == TB_VOLUME_FENCED || garbage->paused;
+        if (result > 0 || tb_volume_is_leaving(volume) || commit != volume->chain.commit.number)
+            tb_task_yield(&pool->tasks);
+        else
+            tb_task_wait_until(
+                &pool->tasks, &garbage->janitor,
+                idle ? TB_NEVER : tb_min(sweep_due_us(volume), wall_to_us(pool, garbage->age_ms)));
+    }
+    if (!pool->tasks.stopping)
+        see_out(volume);
+}
+
+void tb_janitor_start(struct tb_volume *volume)
+{
+    tb_task_spawn(&volume->pool->tasks, &volume->pool->background, tend, volume);
+}

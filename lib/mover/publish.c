@@ -1,0 +1,141 @@
+/* Creating a volume's next commit, and what follows from the store's answer.
+ *
+ * All that is local is made durable first. So a commit differs from the head before it only where
+ * durable slots and zero ranges hide both, and a pool that restarts with the older head is right.
+ */
+#include "mover/shipment.h"
+
+static void fence(struct tb_volume *volume, const struct tb_commit *rival)
+{
+    struct tb_pool *pool = volume->pool;
+    tb_journal_wait_for_room(&pool->hot);
+    if (volume->state != TB_VOLUME_ACTIVE)
+        return;
+    if (memcmp(rival->owner, pool->hot.header.pool_id, TB_ID_BYTES) == 0)
+        tb_format(volume->fence, sizeof volume->fence,
+                  "the store has later commits by this same pool, so this is an old copy of it");
+    else
+        tb_format(volume->fence, sizeof volume->fence,
+                  "pool %s has taken it over, so this pool is "
+                  "fenced out",
+                  tb_id_text(rival->owner).text);
+    volume->state = TB_VOLUME_FENCED;
+    tb_log(LOG_ERR, "volume %s is read-only from now on, and keeps its unsent data: %s",
+           volume->chain.name, volume->fence);
+    pool->wanted -= volume->wanted.count;
+    tb_set_clear(&volume->wanted);
+    tb_bin_clear(&volume->garbage.backlog);
+    tb_bin_clear(&volume->garbage.retained);
+    tb_volume_refresh(volume, NULL);
+    tb_volume_record(volume, 0);
+}
+
+static void advance(struct tb_volume *volume, const struct tb_commit *commit, struct tb_terms terms)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_commit *known = &volume->chain.commit;
+    tb_journal_wait_for_room(&pool->hot);
+    /* The first commit of an epoch stays for ever: it is what fences out the owner before. */
+    if (known->number != known->takeover)
+        tb_garbage_add(volume, &volume->garbage.backlog,
+                       (struct tb_refuse){.name.number = known->number, .commit = true});
+    *known = *commit;
+    volume->next_pack = tb_max(volume->next_pack, commit->next_pack);
+    if (terms.state != TB_COMMIT_OWNED) {
+        volume->state =
+            terms.state == TB_COMMIT_RELEASED ? TB_VOLUME_DROPPING : TB_VOLUME_DESTROYING;
+        tb_volume_refresh(volume, NULL);
+    }
+    tb_volume_record(volume, terms.zero_gen);
+    volume->root_position = pool->hot.journal.appended;
+    tb_janitor_wake(volume);
+}
+
+static bool is_own_next(const struct tb_volume *volume, const struct tb_commit *rival)
+{
+    const struct tb_commit *known = &volume->chain.commit;
+    return rival->number == known->number + 1 && rival->epoch == known->epoch &&
+           memcmp(rival->owner, known->owner, TB_ID_BYTES) == 0;
+}
+
+/* A commit of this pool's that it had lost track of becomes the head. Whatever that one took in is
+ * still dirty here, and goes in again. */
+static int meet(struct tb_volume *volume, const struct tb_commit *rival, struct tb_error *error)
+{
+    if (!is_own_next(volume, rival)) {
+        fence(volume, rival);
+        return tb_volume_check_active(volume, error);
+    }
+    advance(volume, rival, (struct tb_terms){0});
+    tb_garbage_suspect(volume);
+    if (!tb_commit_is_checkpoint(rival) || rival->state != TB_COMMIT_OWNED)
+        tb_cut_note_change(volume);
+    return -EAGAIN;
+}
+
+int tb_publish_check_fresh(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_chain *chain = &volume->chain;
+    uint64_t known = chain->commit.number;
+    uint64_t last;
+    int result = tb_chain_last_number(chain, &last, asker);
+    if (result == 0 && last < known)
+        return tb_fail(asker->error, -ENOENT,
+                       "the store lacks %s; it has been emptied, rolled back or swapped",
+                       tb_commit_key(chain, known).text);
+    struct tb_commit latest;
+    if (result == 0 && last > known)
+        result = tb_chain_latest(chain, &latest, asker);
+    if (result == 0 && last > known)
+        result = meet(volume, &latest, asker->error);
+    volume->fresh |= result == 0;
+    return result;
+}
+
+/* A pack that the head has dropped is in the checkpoint if it is older than that. */
+static void condemn(struct tb_volume *volume, const struct tb_edit *edit, bool checkpoint)
+{
+    struct tb_garbage *garbage = &volume->garbage;
+    uint64_t kept_below = checkpoint ? 0 : volume->chain.commit.checkpoint.next_pack;
+    if (checkpoint) {
+        for (size_t i = 0; i < garbage->retained.count; i++)
+            tb_garbage_add(volume, &garbage->backlog, garbage->retained.at[i]);
+        tb_bin_clear(&garbage->retained);
+    }
+    for (size_t i = 0; i < edit->dead_count; i++) {
+        const struct tb_pack *pack = &edit->dead[i];
+        tb_garbage_add(volume,
+                       pack->name.number < kept_below ? &garbage->retained : &garbage->backlog,
+                       (struct tb_refuse){pack->name, pack->weight, false});
+    }
+}
+
+int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_terms terms)
+{
+    struct tb_commit commit = volume->chain.commit;
+    struct tb_commit rival;
+    bool checkpoint = terms.checkpoint || (!terms.wall_ms && tb_commit_is_checkpoint(&commit));
+    commit.number++;
+    commit.state = terms.state;
+    commit.next_pack = volume->next_pack;
+    commit.head = edit->root;
+    if (terms.wall_ms)
+        commit.head.wall_ms = terms.wall_ms;
+    if (checkpoint)
+        commit.checkpoint = commit.head;
+
+    int result = tb_hot_flush(&volume->pool->hot, edit->asker.error);
+    if (result == 0)
+        result = tb_chain_append(&volume->chain, &commit, &rival, &edit->asker);
+    if (result == -EEXIST)
+        return meet(volume, &rival, edit->asker.error);
+    if (result < 0) {
+        /* It may exist all the same, and the sweep settles that. */
+        tb_garbage_suspect(volume);
+        return result;
+    }
+    advance(volume, &commit, terms);
+    condemn(volume, edit, checkpoint);
+    volume->counters.commits++;
+    return 0;
+}

@@ -1,0 +1,200 @@
+/* Filling and uploading packs. Uploads run as tasks of their own while the next pack fills. */
+#include "mover/shipment.h"
+
+#define CHUNK_BYTES (4 * TB_MIB)
+
+struct upload {
+    struct tb_shipment *shipment;
+    struct tb_pack_name name;
+    uint8_t *data;
+    size_t bytes;
+    bool meta; /* the edit owns its buffer */
+};
+
+uint32_t tb_class_stay_days(const char *storage_class)
+{
+    if (strcmp(storage_class, "DEEP_ARCHIVE") == 0)
+        return 180;
+    if (strstr(storage_class, "GLACIER"))
+        return 90;
+    return strstr(storage_class, "_IA") ? 30 : 0;
+}
+
+static void drop_buffer(struct tb_shipment *shipment, uint8_t *data)
+{
+    free(data);
+    tb_gate_leave(&shipment->volume->pool->pack_bytes, shipment->capacity_bytes);
+}
+
+static void upload_pack(void *argument)
+{
+    struct upload *upload = argument;
+    struct tb_shipment *shipment = upload->shipment;
+    struct tb_volume *volume = shipment->volume;
+    struct tb_object_key key = tb_pack_key(&volume->chain, upload->name);
+    struct tb_store_request request = {.op = TB_STORE_PUT,
+                                       .key = key.text,
+                                       .data = upload->data,
+                                       .length_bytes = upload->bytes,
+                                       .storage_class =
+                                           upload->meta ? NULL : shipment->storage_class};
+    struct tb_error error = {0};
+    struct tb_asker asker = tb_background(&error);
+    int result = tb_chain_ask(&volume->chain, &request, &asker);
+    if (result < 0) {
+        shipment->upload_error = error;
+        shipment->upload_error.code = result;
+    }
+    if (!upload->meta)
+        drop_buffer(shipment, upload->data);
+    free(upload);
+}
+
+static void start_upload(struct upload upload)
+{
+    struct tb_shipment *shipment = upload.shipment;
+    shipment->uploaded = true;
+    tb_task_spawn(&shipment->volume->pool->tasks, &shipment->uploads, upload_pack,
+                  memcpy(tb_alloc(sizeof upload), &upload, sizeof upload));
+}
+
+static struct tb_pack_name new_name(struct tb_shipment *shipment)
+{
+    struct tb_volume *volume = shipment->volume;
+    return (struct tb_pack_name){volume->next_pack++, volume->chain.commit.epoch, shipment->nonce};
+}
+
+static void send_pack(struct tb_shipment *shipment)
+{
+    if (shipment->used_bytes == 0 || shipment->edit.result < 0)
+        return;
+    struct tb_pack pack = {.name = shipment->name,
+                           .weight = (uint32_t)shipment->used_bytes,
+                           .stay_days = tb_class_stay_days(shipment->storage_class),
+                           .placed_s = tb_pool_ms(shipment->volume->pool) / 1000};
+    start_upload((struct upload){shipment, pack.name, shipment->pack, pack.weight, false});
+    shipment->pack = NULL;
+    shipment->used_bytes = 0;
+    tb_edit_add_pack(&shipment->edit, pack);
+}
+
+static int check(struct tb_shipment *shipment)
+{
+    struct tb_edit *edit = &shipment->edit;
+    if (edit->result == 0 && shipment->upload_error.code)
+        edit->result = tb_fail(edit->asker.error, shipment->upload_error.code, "%s",
+                               shipment->upload_error.message);
+    if (edit->result == 0)
+        edit->result = tb_patience_check(&shipment->volume->pool->tasks, &edit->asker.patience);
+    return edit->result;
+}
+
+static int admit(struct tb_shipment *shipment, const struct tb_asker *asker)
+{
+    struct tb_volume *volume = shipment->volume;
+    struct tb_pool *pool = volume->pool;
+    int result = tb_volume_check_active(volume, asker->error);
+    if (result == 0 && !volume->fresh)
+        result = tb_publish_check_fresh(volume, asker);
+    if (result == 0)
+        result = tb_gate_enter(&pool->tasks, &pool->shippers, 1, &asker->patience);
+    shipment->admitted = result == 0;
+    if (result == 0 && volume->garbage.tidy) {
+        tb_journal_wait_for_room(&pool->hot);
+        volume->garbage.tidy = false;
+        tb_volume_record(volume, 0);
+    }
+    return result;
+}
+
+int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
+                      const struct tb_asker *asker)
+{
+    struct tb_pool *pool = volume->pool;
+    size_t pack_bytes = pool->settings.pack_bytes;
+    size_t chunk_extents =
+        tb_clamp(tb_min(pack_bytes, CHUNK_BYTES) / pool->extent_bytes, 1, pool->space.shipment);
+    size_t frame_bytes =
+        (size_t)TB_FRAME_HEAD_BYTES + pool->extent_bytes + tb_mask_bytes(pool->extent_bytes);
+    *shipment = (struct tb_shipment){.volume = volume,
+                                     .nonce = (uint32_t)tb_random(&pool->tasks),
+                                     .pack_bytes = pack_bytes,
+                                     .capacity_bytes = pack_bytes + chunk_extents * frame_bytes,
+                                     .chunk_extents = (uint32_t)chunk_extents};
+    memcpy(shipment->storage_class, volume->settings.storage_class, sizeof shipment->storage_class);
+    int result = admit(shipment, asker);
+    tb_edit_start(&shipment->edit, &volume->chain, *asker);
+    return shipment->edit.result = result;
+}
+
+uint8_t *tb_shipment_room(struct tb_shipment *shipment)
+{
+    struct tb_pool *pool = shipment->volume->pool;
+    if (shipment->used_bytes >= shipment->pack_bytes)
+        send_pack(shipment);
+    if (check(shipment) == 0 && !shipment->pack) {
+        shipment->edit.result =
+            tb_gate_enter(&pool->tasks, &pool->pack_bytes, shipment->capacity_bytes,
+                          &shipment->edit.asker.patience);
+        if (shipment->edit.result == 0) {
+            shipment->pack = tb_realloc(NULL, shipment->capacity_bytes);
+            shipment->name = new_name(shipment);
+        }
+    }
+    return check(shipment) == 0 ? shipment->pack + shipment->used_bytes : NULL;
+}
+
+struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame)
+{
+    struct tb_pointer pointer = {frame->id, shipment->name, (uint32_t)shipment->used_bytes,
+                                 frame->stored_bytes, 0};
+    shipment->used_bytes += frame->stored_bytes;
+    TB_ASSERT(shipment->used_bytes <= shipment->capacity_bytes);
+    return pointer;
+}
+
+int tb_shipment_commit(struct tb_shipment *shipment, struct tb_terms terms)
+{
+    struct tb_edit *edit = &shipment->edit;
+    send_pack(shipment);
+    if (check(shipment) == 0 && tb_edit_finish(edit, new_name(shipment)) == 0 && edit->meta_bytes)
+        start_upload(
+            (struct upload){shipment, edit->meta_name, edit->meta, edit->meta_bytes, true});
+    tb_task_join(&shipment->volume->pool->tasks, &shipment->uploads);
+    if (check(shipment) == 0)
+        edit->result = tb_publish(shipment->volume, edit, terms);
+    shipment->committed = edit->result == 0;
+    return edit->result;
+}
+
+void tb_shipment_end(struct tb_shipment *shipment)
+{
+    struct tb_pool *pool = shipment->volume->pool;
+    tb_task_join(&pool->tasks, &shipment->uploads);
+    if (shipment->pack)
+        drop_buffer(shipment, shipment->pack);
+    free(shipment->scratch);
+    if (shipment->uploaded && !shipment->committed)
+        tb_garbage_suspect(shipment->volume);
+    tb_edit_end(&shipment->edit, shipment->committed);
+    if (shipment->admitted)
+        tb_gate_leave(&pool->shippers, 1);
+}
+
+int tb_ship(struct tb_volume *volume, struct tb_terms terms,
+            void (*fill)(struct tb_shipment *shipment, void *context), void *context,
+            const struct tb_asker *asker)
+{
+    int result = tb_gate_enter(&volume->pool->tasks, &volume->committing, 1, &asker->patience);
+    if (result < 0)
+        return result;
+    do {
+        struct tb_shipment shipment;
+        if (tb_shipment_begin(&shipment, volume, asker) == 0 && fill)
+            fill(&shipment, context);
+        result = tb_shipment_commit(&shipment, terms);
+        tb_shipment_end(&shipment);
+    } while (result == -EAGAIN);
+    tb_gate_leave(&volume->committing, 1);
+    return result;
+}

@@ -1,0 +1,76 @@
+/* A shipment is the one way into the store: upload packs, then create the next commit.
+ *
+ * Its task holds the volume's `committing` gate throughout. */
+#ifndef TB_MOVER_SHIPMENT_H
+#define TB_MOVER_SHIPMENT_H
+
+#include "cold/edit.h"
+#include "mover/mover.h"
+
+struct tb_shipment {
+    struct tb_volume *volume;
+    struct tb_edit edit; /* whose result is the shipment's */
+    uint32_t nonce;
+    bool admitted;
+    bool uploaded;
+    bool committed;
+    char storage_class[32];
+
+    struct tb_pack_name name; /* of the pack that is being filled */
+    uint8_t *pack;
+    size_t used_bytes;
+    size_t pack_bytes;
+    size_t capacity_bytes;
+    uint32_t chunk_extents; /* as many frames as tb_shipment_room has room for */
+    uint8_t *scratch;       /* for that many extents, once someone needs it */
+
+    struct tb_group uploads;
+    struct tb_error upload_error;
+};
+
+/* What a commit does besides moving the head. */
+struct tb_terms {
+    bool checkpoint;   /* the new head is a cut */
+    uint64_t wall_ms;  /* of that cut; 0 if the content stays the same */
+    uint64_t zero_gen; /* the zero ranges up to this generation are in the new head */
+    uint8_t state;     /* enum tb_commit_state */
+};
+
+/* End the shipment whatever this returns. */
+int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
+                      const struct tb_asker *asker);
+
+/* Where the next frames go, or NULL after an error. */
+uint8_t *tb_shipment_room(struct tb_shipment *shipment);
+
+/* Takes in the frame that has been put at the end of the pack. */
+struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame);
+
+/* Fails with -EAGAIN if the head was not what this pool thought, and with -EROFS if it is fenced.
+ */
+int tb_shipment_commit(struct tb_shipment *shipment, struct tb_terms terms);
+
+void tb_shipment_end(struct tb_shipment *shipment);
+
+/* Takes the gate, and commits whatever `fill`, which may be NULL, puts in. */
+int tb_ship(struct tb_volume *volume, struct tb_terms terms,
+            void (*fill)(struct tb_shipment *shipment, void *context), void *context,
+            const struct tb_asker *asker);
+
+/* Makes `head` the volume's, in the store and then here. Errors are as for tb_shipment_commit. */
+int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_terms terms);
+
+/* Checks that the store's latest commit is the one that this pool knows, or its own next. */
+int tb_publish_check_fresh(struct tb_volume *volume, const struct tb_asker *asker);
+
+/* Reads, completes and ships the next extents of the open cut. It adds them to `taken`, and to
+ * `blank` too if they are all zeros. */
+void tb_capture(struct tb_shipment *shipment, struct tb_set *taken, struct tb_set *blank);
+
+/* Puts the volume's hottest runs in the shipment, if that is cheap enough by now. */
+void tb_warm_save_hint(struct tb_shipment *shipment);
+
+/* The days for which a storage class bills an object, however soon it is deleted. */
+uint32_t tb_class_stay_days(const char *storage_class);
+
+#endif

@@ -1,0 +1,50 @@
+/* Migration rates. Each is a token bucket, kept as the time at which it is next in credit. */
+#include "mover/mover.h"
+
+#define BURST_US (100 * TB_MS_US)
+#define BACK_OFF 4 /* times slower while hot reads suffer */
+#define RECENT   16.0
+#define USUAL    4096.0
+
+void tb_throttle_observe(struct tb_pool *pool, uint64_t hot_read_us, uint64_t now_us)
+{
+    struct tb_throttle *throttle = &pool->throttle;
+    double sample = (double)hot_read_us;
+    if (throttle->seen_us == 0)
+        throttle->recent_us = throttle->usual_us = sample;
+    throttle->recent_us += (sample - throttle->recent_us) / RECENT;
+    throttle->usual_us += (sample - throttle->usual_us) / USUAL;
+    throttle->seen_us = now_us;
+}
+
+static uint64_t spend(uint64_t *next_us, uint64_t bytes_per_s, uint64_t bytes, uint64_t now_us)
+{
+    if (bytes_per_s == TB_NEVER)
+        return 0;
+    *next_us = tb_max(*next_us, now_us) + bytes * TB_SECOND_US / tb_max(bytes_per_s, 1);
+    return *next_us;
+}
+
+int tb_throttle(struct tb_volume *volume, uint64_t bytes, const struct tb_patience *patience)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_throttle *throttle = &pool->throttle;
+    uint64_t now_us = tb_pool_us(pool);
+    if (now_us - throttle->seen_us < TB_SECOND_US && throttle->recent_us > 2 * throttle->usual_us)
+        bytes *= BACK_OFF;
+    uint64_t until_us =
+        tb_max(spend(&throttle->next_us, pool->settings.migrate_bytes_per_s, bytes, now_us),
+               spend(&volume->throttle_us, volume->settings.migrate_bytes_per_s, bytes, now_us));
+    /* In naps, so that a rate which is lifted stops counting at once. */
+    int result = 0;
+    for (; result == 0 && now_us + BURST_US < until_us; now_us = tb_pool_us(pool)) {
+        if (tb_min(pool->settings.migrate_bytes_per_s, volume->settings.migrate_bytes_per_s) ==
+            TB_NEVER) {
+            throttle->next_us = volume->throttle_us = 0;
+            break;
+        }
+        result = tb_task_sleep(&pool->tasks, tb_min(until_us - BURST_US, now_us + TB_SECOND_US),
+                               patience);
+    }
+    return result;
+}

@@ -1,0 +1,121 @@
+/* Changing settings while the pool runs. */
+#include "mover/mover.h"
+
+int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
+                      struct tb_error *error)
+{
+    struct tb_env *env = pool->tasks.env;
+    struct tb_cold *cold = &pool->cold;
+    int result = 0;
+    if (!cold->store)
+        result = env->open_store(env, &settings->store, &cold->store, error);
+    else if (memcmp(&settings->store, &pool->settings.store, sizeof settings->store) != 0)
+        result = cold->store->configure(cold->store, &settings->store, error);
+    if (result < 0)
+        return result;
+    tb_format(pool->settings_text, sizeof pool->settings_text, "%s", text);
+    pool->settings = *settings;
+    cold->single_writer = settings->single_writer;
+    tb_pages_limit(&cold->pages, settings->map_cache_bytes);
+    env->set_cached(env, settings->memory_cache);
+    if (pool->policy)
+        tb_policy_configure(pool->policy, &settings->policy, tb_pool_ms(pool));
+    TB_VOLUME_EACH (volume, pool)
+        tb_volume_refresh(volume, NULL);
+    return 0;
+}
+
+int tb_op_get(struct tb_call *call, const char *volume, struct tb_settings *settings)
+{
+    struct tb_volume *it = NULL;
+    if (volume && tb_volume_acquire(call, volume, &it) < 0)
+        return call->error.code;
+    *settings = it ? it->settings : call->pool->settings;
+    if (it)
+        tb_volume_release(it);
+    return 0;
+}
+
+struct change {
+    struct tb_call *call;
+    const char *const *assignments;
+    size_t count;
+    char text[TB_SETTINGS_TEXT_BYTES];
+    struct tb_settings settings;
+};
+
+static int edit(struct change *change, enum tb_settings_scope scope, const char *text)
+{
+    int result = 0;
+    tb_format(change->text, sizeof change->text, "%s", text);
+    for (size_t i = 0; i < change->count && result == 0; i++)
+        result =
+            tb_settings_edit(change->text, scope, change->assignments[i], &change->call->error);
+    return result;
+}
+
+static int set_pool(struct change *change)
+{
+    struct tb_pool *pool = change->call->pool;
+    struct tb_error *error = &change->call->error;
+    int result = edit(change, TB_SCOPE_POOL, pool->settings_text);
+    TB_VOLUME_EACH (volume, pool)
+        if (result == 0)
+            result =
+                tb_settings_load(&change->settings, change->text, volume->settings_text, error);
+    if (result == 0)
+        result = tb_settings_load(&change->settings, change->text, NULL, error);
+    if (result == 0)
+        result = tb_pool_configure(pool, change->text, &change->settings, error);
+    if (result < 0)
+        return result;
+    tb_journal_append(&pool->hot,
+                      (struct tb_record){.kind = TB_RECORD_SETTINGS,
+                                         .blob = (const uint8_t *)change->text,
+                                         .blob_bytes = (uint32_t)strlen(change->text)},
+                      TB_RECORD_LAZY);
+    tb_journal_publish(&pool->hot);
+    return 0;
+}
+
+static int set_volume(struct tb_volume *volume, void *context)
+{
+    struct change *change = context;
+    struct tb_error *error = &change->call->error;
+    char before[sizeof volume->settings_text];
+    int result = edit(change, TB_SCOPE_VOLUME, volume->settings_text);
+    if (result < 0)
+        return result;
+    if (strlen(change->text) >= sizeof before)
+        return tb_fail(error, -E2BIG, "a volume's settings may take %zu bytes at most",
+                       sizeof before - 1);
+    memcpy(before, volume->settings_text, sizeof before);
+    memcpy(volume->settings_text, change->text, sizeof before);
+    result = tb_volume_refresh(volume, error);
+    if (result == 0)
+        result = tb_pins_check(volume, error);
+    if (result < 0) {
+        memcpy(volume->settings_text, before, sizeof before);
+        tb_volume_refresh(volume, NULL);
+        return result;
+    }
+    tb_volume_record(volume, 0);
+    tb_warm_pins(volume);
+    return 0;
+}
+
+int tb_op_set(struct tb_call *call, const char *volume, const char *const *assignments,
+              size_t count)
+{
+    struct tb_pool *pool = call->pool;
+    struct change change = {.call = call, .assignments = assignments, .count = count};
+    tb_journal_wait_for_room(&pool->hot);
+    int result = tb_hot_check(&pool->hot, &call->error);
+    if (result == 0)
+        result = volume ? tb_volume_each(call, volume, set_volume, &change) : set_pool(&change);
+    if (result < 0)
+        return result;
+    tb_waiters_wake(&pool->space.evictor);
+    tb_waiters_wake(&pool->space.cooler);
+    return tb_hot_flush(&pool->hot, &call->error);
+}

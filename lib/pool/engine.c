@@ -1,0 +1,222 @@
+/* A pool's life: format, recovery, calls and the stop. */
+#include "base/units.h"
+#include "mover/mover.h"
+
+/* The fixed part of the pool's memory. */
+#define DEMAND_BYTES   (32 * TB_MIB)
+#define FORECAST_BYTES (40 * TB_MIB)
+#define PACK_BYTES     (84 * TB_MIB)
+#define SHIPPERS       2
+
+struct tb_pool *tb_engine_create(struct tb_env *env)
+{
+    struct tb_pool *pool = tb_alloc(sizeof *pool);
+    tb_tasks_init(&pool->tasks, env);
+    pool->hot.tasks = pool->cold.tasks = &pool->tasks;
+    pool->opened_us = env->now_us(env);
+    pool->opened_ms = env->wall_ms(env);
+    pool->admin.limit = 1;
+    pool->demand_bytes.limit = DEMAND_BYTES;
+    pool->forecast_bytes.limit = FORECAST_BYTES;
+    pool->pack_bytes.limit = PACK_BYTES;
+    pool->shippers.limit = SHIPPERS;
+    return pool;
+}
+
+struct tb_env *tb_engine_env(const struct tb_pool *pool)
+{
+    return pool->tasks.env;
+}
+
+void tb_engine_destroy(struct tb_pool *pool)
+{
+    for (uint32_t number = 0; number < pool->volume_end; number++)
+        if (pool->volumes[number])
+            tb_volume_free(pool->volumes[number]);
+    if (pool->cold.store)
+        pool->cold.store->close(pool->cold.store);
+    if (pool->policy)
+        tb_policy_destroy(pool->policy);
+    tb_pages_clear(&pool->cold.pages);
+    tb_slots_destroy(&pool->hot.slots);
+    tb_table_clear(&pool->fetching);
+    tb_tasks_destroy(&pool->tasks);
+    free(pool->hot.journal.buffer);
+    free(pool->moves.ring);
+    free(pool->volumes);
+    free(pool);
+}
+
+bool tb_engine_owns(const void *first_block)
+{
+    struct tb_header header;
+    return tb_header_decode(&header, first_block) != -ENOMSG;
+}
+
+static void call_done(struct tb_event *event)
+{
+    struct tb_call *call = TB_CONTAINER(event, struct tb_call, start);
+    call->done(call);
+}
+
+static void run_call(void *argument)
+{
+    struct tb_call *call = argument;
+    call->result = call->run(call);
+    if (call->result == -ECANCELED)
+        tb_error_set(&call->error, call->result, "the command was interrupted");
+    else if (call->result < 0 && !call->error.message[0])
+        tb_error_set(&call->error, call->result, "%s",
+                     call->result == -ETIMEDOUT ? "the store did not answer within cold-timeout"
+                                                : strerror(-call->result));
+    call->error.code = call->result;
+    call->start.run = call_done;
+    tb_event_post(&call->start);
+}
+
+void tb_engine_call(struct tb_pool *pool, struct tb_call *call)
+{
+    call->pool = pool;
+    call->start.loop = pool->tasks.env->mover;
+    tb_pool_lock(pool);
+    tb_task_spawn(&pool->tasks, call->run == tb_engine_stop ? NULL : &pool->background, run_call,
+                  call);
+    tb_pool_unlock(pool);
+}
+
+static int take_settings(struct tb_pool *pool, const char *text, struct tb_error *error)
+{
+    struct tb_settings settings;
+    int result = tb_settings_load(&settings, text, NULL, error);
+    return result < 0 ? result : tb_pool_configure(pool, text, &settings, error);
+}
+
+static int join_store(struct tb_call *call, uint32_t *extent_bytes)
+{
+    struct tb_pool *pool = call->pool;
+    struct tb_chain chain = {.cold = &pool->cold, .name = "probe", .counters = &pool->counters};
+    struct tb_asker asker = tb_background(&call->error);
+    int result = tb_chain_join_store(&chain, extent_bytes, &asker);
+    if (result < 0)
+        return result;
+    if (*extent_bytes != pool->settings.extent_bytes && strstr(pool->settings_text, "extent-size="))
+        return tb_fail(&call->error, -EINVAL,
+                       "the store already has an extent-size of %s; leave the setting out, or use "
+                       "another prefix",
+                       tb_size_text(*extent_bytes).text);
+    char assignment[64];
+    tb_format(assignment, sizeof assignment, "extent-size=%s", tb_size_text(*extent_bytes).text);
+    return tb_settings_edit(pool->settings_text, TB_SCOPE_INIT, assignment, &call->error);
+}
+
+int tb_engine_format_as(struct tb_call *call, const char *settings_text,
+                        const struct tb_geometry *geometry)
+{
+    struct tb_pool *pool = call->pool;
+    uint64_t device_bytes = pool->tasks.env->disk->size_bytes;
+    struct tb_geometry planned;
+    int result = take_settings(pool, settings_text, &call->error);
+    uint32_t extent_bytes = (uint32_t)pool->settings.extent_bytes;
+    /* First too, so that a device that is too small leaves the store alone. */
+    if (result == 0 && !geometry)
+        result = tb_geometry_plan(&planned, device_bytes, extent_bytes, &call->error);
+    if (result == 0)
+        result = join_store(call, &extent_bytes);
+    if (result == 0 && !geometry)
+        result = tb_geometry_plan(&planned, device_bytes, extent_bytes, &call->error);
+    if (result < 0)
+        return result;
+    return tb_hot_format(&pool->hot, geometry ? geometry : &planned, pool->settings_text,
+                         &call->error);
+}
+
+int tb_engine_format(struct tb_call *call, const char *settings_text)
+{
+    return tb_engine_format_as(call, settings_text, NULL);
+}
+
+static int load_catalog(struct tb_pool *pool, struct tb_error *error)
+{
+    struct tb_catalog catalog;
+    char text[TB_SETTINGS_TEXT_BYTES] = "";
+    int result = tb_catalog_read(&pool->hot, &catalog, error);
+    if (result == 0 && catalog.settings.bytes)
+        memcpy(text, catalog.settings.data, tb_min(catalog.settings.bytes, sizeof text - 1));
+    if (result == 0)
+        result = take_settings(pool, text, error);
+    for (uint32_t number = 0; number < catalog.count && result == 0; number++)
+        if (catalog.volumes[number].blob.bytes)
+            result = tb_volume_load(pool, number, &catalog.volumes[number], error);
+    tb_catalog_destroy(&catalog);
+    return result;
+}
+
+static int load_entry(void *context, const struct tb_record *record, uint64_t heat)
+{
+    struct tb_call *call = context;
+    return tb_resident_load(call->pool, record, heat, &call->error);
+}
+
+int tb_engine_recover(struct tb_call *call)
+{
+    struct tb_pool *pool = call->pool;
+    struct tb_hot *hot = &pool->hot;
+    const struct tb_geometry *geometry = &hot->header.geometry;
+    int result = tb_hot_recover(hot, &call->error);
+    if (result < 0)
+        return result;
+    pool->extent_bytes = geometry->extent_bytes;
+    pool->volumes = tb_alloc(geometry->volumes * sizeof(struct tb_volume *));
+    pool->cold.pages = (struct tb_pages){
+        .cells_at = hot->layout.cells_at, .cells = geometry->cells, .cell_bytes = TB_CELL_BYTES};
+    result = load_catalog(pool, &call->error);
+    if (result < 0)
+        return result;
+    tb_slots_init(&hot->slots, geometry->slots, geometry->extent_bytes);
+    pool->policy = tb_policy_create(geometry->slots, geometry->extent_bytes, &pool->settings.policy,
+                                    tb_pool_ms(pool));
+    result = tb_hot_scan(hot, load_entry, call, &call->error);
+    if (result < 0)
+        return result;
+
+    pool->running = true;
+    tb_journal_start(hot);
+    tb_space_start(pool);
+    tb_cooling_start(pool);
+    TB_VOLUME_EACH (volume, pool) {
+        tb_cutter_start(volume);
+        tb_janitor_start(volume);
+        tb_warm_pins(volume);
+    }
+    return 0;
+}
+
+/* Spares the next start a search for orphans. */
+static void note_tidy(struct tb_volume *volume)
+{
+    struct tb_garbage *garbage = &volume->garbage;
+    if (garbage->tidy || garbage->sweep_us != TB_NEVER || garbage->backlog.count ||
+        garbage->retained.count)
+        return;
+    tb_journal_wait_for_room(&volume->pool->hot);
+    garbage->tidy = true;
+    tb_volume_record(volume, 0);
+}
+
+int tb_engine_stop(struct tb_call *call)
+{
+    struct tb_pool *pool = call->pool;
+    tb_tasks_stop(&pool->tasks);
+    if (pool->cold.store)
+        pool->cold.store->cancel(pool->cold.store);
+    tb_task_join(&pool->tasks, &pool->background);
+    if (!pool->running)
+        return 0;
+    TB_VOLUME_EACH (volume, pool) {
+        tb_task_join(&pool->tasks, &volume->tasks);
+        note_tidy(volume);
+    }
+    tb_cooling_stop(pool);
+    tb_journal_stop(&pool->hot);
+    return tb_hot_check(&pool->hot, &call->error);
+}

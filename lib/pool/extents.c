@@ -1,0 +1,133 @@
+/* What state a volume's extents are in. */
+#include "pool/pool.h"
+
+#include <math.h>
+
+/* Zero ranges that tb_volume_is_blank looks across. */
+#define BLANK_RUNS 16
+
+#define YIELD_SPANS 4096
+
+bool tb_volume_is_blank(struct tb_volume *volume, uint64_t first, uint64_t end)
+{
+    for (int runs = 0; first < end && runs < BLANK_RUNS; runs++) {
+        const struct tb_run *zeros = tb_runs_next(&volume->zeros, first);
+        uint64_t gap_end = zeros ? tb_clamp(zeros->first, first, end) : end;
+        struct tb_entry entry;
+        if (tb_tree_next(&volume->chain, volume->chain.commit.head.map, &first, gap_end, &entry,
+                         NULL) < 0 ||
+            entry.words[0])
+            return false;
+        first = zeros ? zeros->end : end;
+    }
+    return first >= end;
+}
+
+int tb_volume_span(struct tb_volume *volume, uint64_t extent, uint64_t *end,
+                   enum tb_extent_state *state, const struct tb_asker *asker)
+{
+    uint32_t slot = tb_resident_find(volume, extent);
+    if (slot != TB_NO_SLOT) {
+        *state =
+            tb_resident_is(volume->pool, slot, TB_SLOT_DIRTY) ? TB_EXTENT_DIRTY : TB_EXTENT_CLEAN;
+        *end = extent + 1;
+        return 0;
+    }
+    *state = TB_EXTENT_ZERO;
+    *end = tb_min(*end, tb_set_next(&volume->hot, extent));
+    const struct tb_run *zeros = tb_runs_next(&volume->zeros, extent);
+    if (zeros && zeros->first <= extent) {
+        *end = tb_min(*end, zeros->end);
+        return 0;
+    }
+    uint64_t mapped = extent;
+    struct tb_entry entry;
+    int result = tb_tree_next(&volume->chain, volume->chain.commit.head.map, &mapped,
+                              tb_min(*end, zeros ? zeros->first : TB_NEVER), &entry, asker);
+    if (mapped == extent)
+        *state = TB_EXTENT_COLD;
+    *end = tb_max(mapped, extent + 1);
+    return result;
+}
+
+static struct tb_extent_run describe(struct tb_volume *volume, uint64_t extent, uint64_t *end,
+                                     enum tb_extent_state state)
+{
+    struct tb_pool *pool = volume->pool;
+    uint64_t now_ms = tb_pool_ms(pool);
+    const struct tb_run *pin = tb_runs_next(&volume->pins, extent);
+    if (pin)
+        *end = tb_min(*end, pin->first <= extent ? pin->end : pin->first);
+    uint64_t offset_bytes = extent * pool->extent_bytes;
+    struct tb_extent_run run = {
+        .range = {offset_bytes,
+                  tb_min(*end * pool->extent_bytes, volume->size_bytes) - offset_bytes},
+        .state = state,
+        .heat = {0, TB_NEVER, TB_NEVER},
+        .pinned = tb_volume_pins(volume, extent),
+    };
+    if (state == TB_EXTENT_COLD)
+        run.heat.heat = tb_policy_cold_heat(pool->policy, tb_key(volume->number, extent), now_ms);
+    if (state < TB_EXTENT_CLEAN)
+        return run;
+    uint32_t slot = tb_resident_find(volume, extent);
+    run.heat = tb_policy_heat(pool->policy, slot, now_ms);
+    run.cooled = !run.pinned && tb_policy_cooled(pool->policy, slot, now_ms);
+    if (run.pinned)
+        run.heat.to_cold_ms = TB_NEVER;
+    return run;
+}
+
+static bool is_alike(const struct tb_extent_run *run, const struct tb_extent_run *next)
+{
+    return run->state == next->state && run->pinned == next->pinned &&
+           run->cooled == next->cooled &&
+           fabs(run->heat.heat - next->heat.heat) <= 0.5 + run->heat.heat / 4;
+}
+
+static int visit_runs(struct tb_call *call, struct tb_volume *volume, struct tb_run extents,
+                      bool (*visit)(void *context, const struct tb_extent_run *run), void *context)
+{
+    struct tb_extent_run run = {0};
+    for (uint64_t extent = extents.first, end, spans = 1; extent < extents.end; extent = end) {
+        if (spans++ % YIELD_SPANS == 0)
+            tb_task_yield(&call->pool->tasks);
+        struct tb_asker asker =
+            tb_volume_asker(volume, tb_pool_us(call->pool), &call->cancelled, &call->error);
+        enum tb_extent_state state;
+        uint64_t commit = volume->chain.commit.number;
+        end = extents.end;
+        int result =
+            call->cancelled ? -ECANCELED : tb_volume_span(volume, extent, &end, &state, &asker);
+        if (result == -ENOENT && commit != volume->chain.commit.number) {
+            end = extent;
+            continue;
+        }
+        if (result < 0)
+            return result;
+        struct tb_extent_run next = describe(volume, extent, &end, state);
+        if (run.range.length_bytes && is_alike(&run, &next))
+            run.range.length_bytes += next.range.length_bytes;
+        else if (run.range.length_bytes && !visit(context, &run))
+            return 0;
+        else
+            run = next;
+    }
+    visit(context, &run);
+    return 0;
+}
+
+int tb_op_extents(struct tb_call *call, const char *volume, struct tb_range range,
+                  bool (*visit)(void *context, const struct tb_extent_run *run), void *context)
+{
+    struct tb_volume *it;
+    struct tb_run extents;
+    int result = tb_volume_acquire(call, volume, &it);
+    if (result < 0)
+        return result;
+    result = tb_volume_range(it, range, &extents, &call->error);
+    if (result == 0)
+        result = visit_runs(call, it, extents, visit, context);
+    tb_volume_release(it);
+    return result;
+}

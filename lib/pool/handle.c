@@ -1,0 +1,114 @@
+/* Finding volumes and holding on to them, for the library's users and for operations. */
+#include "base/units.h"
+#include "pool/pool.h"
+
+struct tb_volume *tb_volume_find(const struct tb_pool *pool, const char *name)
+{
+    TB_VOLUME_EACH (volume, pool)
+        if (!tb_volume_is_leaving(volume) && strcmp(volume->chain.name, name) == 0)
+            return volume;
+    return NULL;
+}
+
+static int look_up(const struct tb_pool *pool, const char *name, struct tb_volume **volume,
+                   struct tb_error *error)
+{
+    *volume = tb_volume_find(pool, name);
+    if (!*volume)
+        return tb_fail(error, -ENOENT,
+                       "this pool has no volume named \"%.80s\"; see `tierblk list`", name);
+    return 0;
+}
+
+int tb_volume_open(struct tb_pool *pool, const char *name, struct tb_volume **volume,
+                   struct tb_error *error)
+{
+    tb_pool_lock(pool);
+    int result = look_up(pool, name, volume, error);
+    if (result == 0 && (*volume)->closing)
+        result = tb_fail(error, -EBUSY, "volume %s is being released or destroyed", name);
+    if (result == 0)
+        (*volume)->users++;
+    tb_pool_unlock(pool);
+    return result;
+}
+
+void tb_volume_close(struct tb_volume *volume)
+{
+    struct tb_pool *pool = volume->pool;
+    tb_pool_lock(pool);
+    TB_ASSERT(volume->users > 0);
+    volume->users--;
+    tb_waiters_wake(&volume->progress);
+    tb_pool_unlock(pool);
+}
+
+void tb_volume_describe(struct tb_volume *volume, struct tb_volume_info *info)
+{
+    tb_pool_lock(volume->pool);
+    *info = (struct tb_volume_info){.size_bytes = volume->size_bytes,
+                                    .extent_bytes = volume->pool->extent_bytes,
+                                    .read_only = volume->read_only};
+    memcpy(info->id, volume->chain.commit.volume_id, sizeof info->id);
+    tb_pool_unlock(volume->pool);
+}
+
+void tb_volume_names(struct tb_pool *pool, void (*visit)(void *context, const char *name),
+                     void *context)
+{
+    tb_pool_lock(pool);
+    TB_VOLUME_EACH (volume, pool)
+        if (!tb_volume_is_leaving(volume))
+            visit(context, volume->chain.name);
+    tb_pool_unlock(pool);
+}
+
+int tb_volume_acquire(struct tb_call *call, const char *name, struct tb_volume **volume)
+{
+    int result = look_up(call->pool, name, volume, &call->error);
+    if (result == 0)
+        (*volume)->operators++;
+    return result;
+}
+
+void tb_volume_release(struct tb_volume *volume)
+{
+    if (--volume->operators == 0)
+        tb_waiters_wake(&volume->progress);
+}
+
+int tb_volume_each(struct tb_call *call, const char *name,
+                   int (*visit)(struct tb_volume *volume, void *context), void *context)
+{
+    struct tb_volume *named = NULL;
+    int result = name ? look_up(call->pool, name, &named, &call->error) : 0;
+    if (result < 0)
+        return result;
+    TB_VOLUME_EACH (volume, call->pool) {
+        if (name ? volume != named : tb_volume_is_leaving(volume))
+            continue;
+        volume->operators++;
+        result = visit(volume, context);
+        tb_volume_release(volume);
+        if (result < 0 || name)
+            break;
+    }
+    return result;
+}
+
+int tb_volume_range(const struct tb_volume *volume, struct tb_range range, struct tb_run *run,
+                    struct tb_error *error)
+{
+    uint64_t size_bytes = volume->size_bytes;
+    uint32_t extent_bytes = volume->pool->extent_bytes;
+    if (range.length_bytes == TB_NEVER && range.offset_bytes < size_bytes)
+        range.length_bytes = size_bytes - range.offset_bytes;
+    if (range.offset_bytes >= size_bytes || range.length_bytes > size_bytes - range.offset_bytes)
+        return tb_fail(error, -EINVAL, "the range reaches past the end of volume %s, which is %s",
+                       volume->chain.name, tb_size_text(size_bytes).text);
+    if (range.length_bytes == 0)
+        return tb_fail(error, -EINVAL, "the range is empty");
+    *run = (struct tb_run){range.offset_bytes / extent_bytes,
+                           tb_div_up(range.offset_bytes + range.length_bytes, extent_bytes), 0};
+    return 0;
+}

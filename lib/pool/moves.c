@@ -1,0 +1,62 @@
+/* The record of recent moves. */
+#include "pool/pool.h"
+
+#define RING_MOVES 4096
+
+/* Moves are joined for this long, and found among this many. */
+#define JOIN_MS    1000
+#define JOIN_MOVES 4
+
+static bool joins(const struct tb_move *move, const struct tb_move *next)
+{
+    return move->reason == next->reason && move->to_hot == next->to_hot &&
+           next->wall_ms - move->wall_ms < JOIN_MS &&
+           move->range.offset_bytes + move->range.length_bytes == next->range.offset_bytes &&
+           strcmp(move->volume, next->volume) == 0;
+}
+
+void tb_move_note(struct tb_volume *volume, uint64_t extent, bool to_hot, const char *reason,
+                  double heat, uint64_t duration_us)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_moves *moves = &pool->moves;
+    struct tb_move next = {.sequence = moves->count + 1,
+                           .wall_ms = tb_pool_ms(pool),
+                           .range = {extent * pool->extent_bytes, pool->extent_bytes},
+                           .to_hot = to_hot,
+                           .reason = reason,
+                           .heat = heat,
+                           .duration_us = duration_us};
+    memcpy(next.volume, volume->chain.name, sizeof next.volume);
+    if (!moves->ring)
+        moves->ring = tb_alloc(RING_MOVES * sizeof *moves->ring);
+    for (uint64_t at = moves->count; at > moves->shown && at + JOIN_MOVES > moves->count; at--) {
+        struct tb_move *move = &moves->ring[(at - 1) % RING_MOVES];
+        if (joins(move, &next)) {
+            move->range.length_bytes += next.range.length_bytes;
+            move->heat = heat > move->heat ? heat : move->heat;
+            move->duration_us = tb_max(move->duration_us, duration_us);
+            return;
+        }
+    }
+    moves->ring[moves->count++ % RING_MOVES] = next;
+}
+
+int tb_op_moves(struct tb_call *call, const char *volume, uint64_t sequence,
+                void (*visit)(void *context, const struct tb_move *move), void *context)
+{
+    struct tb_moves *moves = &call->pool->moves;
+    struct tb_volume *known;
+    if (volume && tb_volume_acquire(call, volume, &known) < 0)
+        return call->error.code;
+    if (volume)
+        tb_volume_release(known);
+    for (uint64_t at = tb_max(sequence, moves->count - tb_min(moves->count, RING_MOVES));
+         at < moves->count; at++) {
+        const struct tb_move *move = &moves->ring[at % RING_MOVES];
+        if (!volume || strcmp(move->volume, volume) == 0)
+            visit(context, move);
+    }
+    moves->shown = moves->count;
+    return 0;
+}

@@ -1,0 +1,340 @@
+/* A pool and its volumes in memory. All of it is under the pool's lock, but for what is atomic.
+ *
+ * A volume is three layers. Its slots hide its zero ranges, and those hide the map of its head. */
+#ifndef TB_POOL_POOL_H
+#define TB_POOL_POOL_H
+
+#include "cold/cold.h"
+#include "hot/hot.h"
+#include "pool/ops.h"
+
+#define TB_MAX_PINS          64
+#define TB_VOLUME_TEXT_BYTES 1024
+
+enum tb_volume_state {
+    TB_VOLUME_ACTIVE,
+    TB_VOLUME_FENCED,     /* another pool has taken it */
+    TB_VOLUME_DROPPING,   /* it is leaving this pool */
+    TB_VOLUME_DESTROYING, /* and its packs are leaving the store */
+};
+
+/* What is on its way to the store: the dirty extents and the zero ranges of one instant. */
+struct tb_cut {
+    bool open;
+    bool
+        checkpoint; /* the content of that instant is kept; else an extent that is written leaves */
+    uint64_t gen;
+    struct tb_set left;     /* not captured yet */
+    struct tb_set urgent;   /* of those, what a write waits for */
+    struct tb_table asides; /* one more than the slot that keeps an extent's old content */
+    struct tb_runs zeros;
+    uint64_t wall_ms;
+    uint64_t exposed_us; /* of the first change since */
+};
+
+/* An object that no commit needs, or will not after the next checkpoint. */
+struct tb_refuse {
+    struct tb_pack_name name; /* of a commit, only the number */
+    uint32_t bytes;
+    bool commit;
+};
+
+struct tb_bin {
+    struct tb_refuse *at;
+    size_t count;
+    uint64_t bytes;
+};
+
+struct tb_garbage {
+    struct tb_bin retained;
+    struct tb_bin backlog;
+    uint32_t paused;       /* checks that need old roots to stay readable */
+    bool tidy;             /* recorded: every object in the store is accounted for */
+    uint64_t swept_ms;     /* recorded */
+    uint64_t sweep_us;     /* when to look for orphans ahead of the upkeep, or TB_NEVER */
+    uint64_t age_ms;       /* when the next pack is due for its aged class */
+    uint64_t stuck_weight; /* garbage that compaction could do nothing about */
+    struct tb_set tried;   /* packs that compaction has had its go at */
+    struct tb_gate turn;
+    struct tb_waiters janitor;
+    char problem[256];
+};
+
+struct tb_volume {
+    struct tb_pool *pool;
+    uint32_t number;
+    uint8_t state;
+    char fence[160]; /* why it is fenced */
+    struct tb_chain chain;
+    char settings_text[TB_VOLUME_TEXT_BYTES];
+    struct tb_settings settings;
+    struct tb_runs pins; /* stamped with their expiry on the wall clock */
+
+    /* For requests. */
+    _Atomic uint64_t gen; /* each cut starts a new generation */
+    _Atomic uint64_t size_bytes;
+    _Atomic bool read_only;
+    _Atomic bool left; /* it is leaving, which cancels its background work */
+    _Atomic bool flush_to_store;
+
+    struct tb_runs zeros; /* stamped with their generation */
+    struct tb_set hot;
+    struct tb_set dirty;
+    struct tb_set
+        wanted; /* dirty extents that should be cleaned without waiting for a checkpoint */
+    uint64_t mapped_hot;
+    uint32_t last_slot;
+
+    struct tb_cut cut;
+    uint64_t unsaved_gen;     /* of the last change */
+    uint64_t checkpoint_gen;  /* of the last cut that became a checkpoint */
+    uint64_t asked_gen;       /* someone waits for a checkpoint of this one */
+    uint64_t settled_gen;     /* of the last cut that ended well */
+    uint64_t asked_clean_gen; /* someone waits for that to reach this one */
+    uint64_t exposed_us;      /* of the oldest change that no checkpoint holds, or TB_NEVER */
+    uint64_t clean_us;        /* when to upload what is wanted and the zero ranges, or TB_NEVER */
+    uint64_t retry_us;
+    uint64_t heat_us; /* when a checkpoint may next carry the heat */
+    uint64_t throttle_us;
+    struct tb_error trouble; /* why the last cut failed */
+    struct tb_waiters cutter;
+
+    struct tb_gate committing; /* one commit is prepared at a time */
+    uint64_t next_pack;
+    uint64_t root_position; /* in the journal, after the record of the latest commit */
+    bool fresh;             /* the store has been seen to agree with that commit */
+    struct tb_garbage garbage;
+
+    uint32_t users;             /* handles */
+    uint32_t operators;         /* operations in progress */
+    bool closing;               /* no new handles */
+    struct tb_group tasks;      /* all but its janitor, which outlives them */
+    struct tb_waiters progress; /* for a cut to end, or an operation */
+    struct tb_counters counters;
+};
+
+/* Keeping slots free. */
+struct tb_space {
+    uint32_t reserve;  /* slots to keep free */
+    uint32_t shipment; /* extents to commit at a time while slots are short */
+    uint64_t short_us; /* when they last were */
+    bool allocated;    /* a write has taken a slot since the evictor looked */
+    bool starved;      /* nothing can be evicted until something is uploaded */
+    uint64_t clean_us; /* that cleaning one extent has been taking */
+    uint64_t pace_us;  /* when the next write may take a slot */
+    struct tb_waiters paced;
+    struct tb_waiters evictor;
+    struct tb_waiters cooler;
+};
+
+/* Migration's share of the device. */
+struct tb_throttle {
+    uint64_t next_us;
+    uint64_t seen_us; /* when a hot read last completed */
+    double recent_us; /* their latency */
+    double usual_us;
+};
+
+struct tb_moves {
+    struct tb_move *ring;
+    uint64_t count;
+    uint64_t shown; /* a move that someone has seen no longer grows */
+};
+
+struct tb_pool {
+    struct tb_tasks tasks;
+    struct tb_hot hot;
+    struct tb_cold cold;
+    struct tb_policy *policy;
+    uint32_t extent_bytes;
+    char settings_text[TB_SETTINGS_TEXT_BYTES];
+    struct tb_settings settings;
+    bool running;
+    uint64_t opened_us;
+    uint64_t opened_ms;
+
+    struct tb_volume **volumes; /* by number */
+    uint32_t volume_end;        /* above every number in use */
+    struct tb_gate admin;       /* one change of ownership at a time */
+    struct tb_waiters departures;
+
+    uint64_t dirty;
+    uint64_t wanted;
+    uint64_t asides;
+    uint64_t zero_ranges;
+    struct tb_space space;
+    struct tb_throttle throttle;
+    bool touched; /* heat has changed since it was saved */
+
+    struct tb_table fetching;      /* by frame id */
+    struct tb_gate demand_bytes;   /* of fetches that a request waits for */
+    struct tb_gate forecast_bytes; /* of all others */
+    struct tb_gate shippers;
+    struct tb_gate pack_bytes;
+    uint32_t prefetches;
+    uint32_t servers;
+    struct tb_waiters errands; /* requests that wait for a server; never woken as a list */
+
+    struct tb_moves moves;
+    struct tb_counters counters; /* of no volume that is still here */
+    struct tb_group background;
+};
+
+#define TB_VOLUME_EACH(volume, pool)                                                               \
+    for (struct tb_volume *volume = tb_pool_next(pool, 0); volume;                                 \
+         (volume) = tb_pool_next(pool, (volume)->number + 1))
+
+static inline struct tb_volume *tb_pool_next(const struct tb_pool *pool, uint32_t number)
+{
+    while (number < pool->volume_end && !pool->volumes[number])
+        number++;
+    return number < pool->volume_end ? pool->volumes[number] : NULL;
+}
+
+static inline void tb_pool_lock(struct tb_pool *pool)
+{
+    pthread_mutex_lock(&pool->tasks.lock);
+}
+
+static inline void tb_pool_unlock(struct tb_pool *pool)
+{
+    pthread_mutex_unlock(&pool->tasks.lock);
+}
+
+static inline uint64_t tb_pool_us(const struct tb_pool *pool)
+{
+    return tb_now_us(&pool->tasks);
+}
+
+/* The wall clock as it was at the start, run on without steps. */
+static inline uint64_t tb_pool_ms(const struct tb_pool *pool)
+{
+    return pool->opened_ms + (tb_pool_us(pool) - pool->opened_us) / TB_MS_US;
+}
+
+/* Makes the pool and its volumes follow `settings`, which `text` gave. */
+int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
+                      struct tb_error *error);
+
+void tb_counters_add(struct tb_counters *total, const struct tb_counters *more);
+
+/* Volumes. */
+
+struct tb_volume *tb_volume_make(struct tb_pool *pool, uint32_t number);
+int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volume *stored,
+                   struct tb_error *error);
+void tb_volume_free(struct tb_volume *volume);
+
+/* Derives what follows from its state, its commit and the settings. */
+int tb_volume_refresh(struct tb_volume *volume, struct tb_error *error);
+
+/* Journals the volume as it is, without its zero ranges up to `zero_gen`. Wait for room first. */
+void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen);
+
+static inline bool tb_volume_is_leaving(const struct tb_volume *volume)
+{
+    return volume->state >= TB_VOLUME_DROPPING;
+}
+
+/* Whether its background work should go on. */
+static inline bool tb_volume_is_working(const struct tb_volume *volume)
+{
+    return volume->state == TB_VOLUME_ACTIVE && !volume->pool->tasks.stopping;
+}
+
+static inline uint64_t tb_volume_extents(const struct tb_volume *volume)
+{
+    return tb_div_up(volume->size_bytes, volume->pool->extent_bytes);
+}
+
+/* Whoever waits for a request's sake waits this long. */
+static inline struct tb_asker tb_volume_asker(const struct tb_volume *volume, uint64_t since_us,
+                                              const _Atomic bool *cancelled, struct tb_error *error)
+{
+    return (struct tb_asker){
+        {tb_after_ms(since_us, volume->settings.cold_timeout_ms), cancelled}, true, error};
+}
+
+struct tb_volume *tb_volume_find(const struct tb_pool *pool, const char *name);
+
+/* Fails, naming the cause, unless the volume can still be changed. */
+int tb_volume_check_active(const struct tb_volume *volume, struct tb_error *error);
+
+/* Keeps the named volume in memory for an operation. */
+int tb_volume_acquire(struct tb_call *call, const char *name, struct tb_volume **volume);
+void tb_volume_release(struct tb_volume *volume);
+
+/* Runs `visit` on the named volume, or with NULL on each, until one fails. */
+int tb_volume_each(struct tb_call *call, const char *name,
+                   int (*visit)(struct tb_volume *volume, void *context), void *context);
+
+/* Turns a range of bytes into the extents that it touches. */
+int tb_volume_range(const struct tb_volume *volume, struct tb_range range, struct tb_run *run,
+                    struct tb_error *error);
+
+/* The state of `extent`, and where, up to `end`, another may begin. */
+int tb_volume_span(struct tb_volume *volume, uint64_t extent, uint64_t *end,
+                   enum tb_extent_state *state, const struct tb_asker *asker);
+
+/* Whether it is known without I/O that the layers under the slots are zero in [first, end). */
+bool tb_volume_is_blank(struct tb_volume *volume, uint64_t first, uint64_t end);
+
+static inline bool tb_volume_pins(const struct tb_volume *volume, uint64_t extent)
+{
+    return volume->settings.placement == TB_PLACEMENT_HOT || tb_runs_cover(&volume->pins, extent);
+}
+
+uint64_t tb_volume_pinned(const struct tb_volume *volume);
+
+/* Fails if what is pinned would leave too little of the hot tier or of a quota. */
+int tb_pins_check(const struct tb_volume *volume, struct tb_error *error);
+
+/* Residents: the extents that have a slot. Those that journal need room there. */
+
+static inline uint32_t tb_resident_find(const struct tb_volume *volume, uint64_t extent)
+{
+    return tb_slots_find(&volume->pool->hot.slots, tb_key(volume->number, extent));
+}
+
+static inline struct tb_volume *tb_resident_volume(const struct tb_pool *pool, uint32_t slot)
+{
+    return pool->volumes[tb_key_volume(pool->hot.slots.at[slot].key)];
+}
+
+static inline uint64_t tb_resident_extent(const struct tb_pool *pool, uint32_t slot)
+{
+    return tb_key_extent(pool->hot.slots.at[slot].key);
+}
+
+static inline bool tb_resident_is(const struct tb_pool *pool, uint32_t slot, unsigned flags)
+{
+    return pool->hot.slots.at[slot].flags & flags;
+}
+
+/* Gives an extent a free slot, which comes locked and with no valid sector. */
+uint32_t tb_resident_add(struct tb_volume *volume, uint64_t extent, enum tb_arrival arrival);
+
+/* Brings back an entry of the slot table. */
+int tb_resident_load(struct tb_pool *pool, const struct tb_record *record, uint64_t heat,
+                     struct tb_error *error);
+
+void tb_resident_record(struct tb_pool *pool, uint32_t slot, unsigned order);
+
+/* A write is about to touch the slot, in this generation. */
+void tb_resident_write(struct tb_pool *pool, uint32_t slot);
+
+void tb_resident_set_dirty(struct tb_pool *pool, uint32_t slot, bool dirty);
+void tb_resident_set_mapped(struct tb_pool *pool, uint32_t slot, bool mapped);
+void tb_resident_set_wanted(struct tb_volume *volume, uint64_t extent, bool wanted);
+
+/* Takes the slot from its extent, within the caller's transaction. The slot is retired, unless the
+ * open cut needs its content. */
+void tb_resident_remove(struct tb_pool *pool, uint32_t slot, bool evicted);
+
+/* Removes a clean slot that nobody has locked. */
+void tb_resident_evict(struct tb_pool *pool, uint32_t slot, const char *reason);
+
+void tb_move_note(struct tb_volume *volume, uint64_t extent, bool to_hot, const char *reason,
+                  double heat, uint64_t duration_us);
+
+#endif

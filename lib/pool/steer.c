@@ -1,0 +1,205 @@
+/* Moves that an operator asks for, and pins. */
+#include "base/units.h"
+#include "mover/mover.h"
+
+/* The rest of the hot tier, or of a quota, is for all other I/O. */
+#define PINNED_PERCENT 80
+
+struct order {
+    struct tb_call *call;
+    struct tb_range range;
+    struct tb_run run;
+    uint64_t for_ms;
+    int (*carry_out)(struct tb_volume *volume, const struct order *order);
+};
+
+static int start_order(struct tb_volume *volume, void *context)
+{
+    struct order *order = context;
+    int result = tb_volume_range(volume, order->range, &order->run, &order->call->error);
+    return result < 0 ? result : order->carry_out(volume, order);
+}
+
+static int give(const char *volume, struct order order)
+{
+    return tb_volume_each(order.call, volume, start_order, &order);
+}
+
+/* Evicts what is clean, and with `want` asks for the rest to be cleaned. */
+static void evict_run(struct tb_volume *volume, struct tb_run run, bool want)
+{
+    struct tb_pool *pool = volume->pool;
+    for (uint64_t step = 1; run.first < run.end; step++) {
+        if (step % 256 == 0)
+            tb_task_yield(&pool->tasks);
+        tb_journal_wait_for_room(&pool->hot);
+        uint64_t extent = tb_set_next(&volume->hot, run.first);
+        if (extent >= run.end)
+            return;
+        uint32_t slot = tb_resident_find(volume, extent);
+        bool dirty = tb_resident_is(pool, slot, TB_SLOT_DIRTY);
+        if (!dirty && tb_resident_is(pool, slot, TB_SLOT_LOCKED)) {
+            tb_task_wait(&pool->tasks, tb_slots_waiters(&pool->hot.slots, slot));
+            continue;
+        }
+        run.first = extent + 1;
+        if (tb_volume_pins(volume, extent))
+            continue;
+        if (!dirty)
+            tb_resident_evict(pool, slot, "demote");
+        else if (want && volume->state == TB_VOLUME_ACTIVE)
+            tb_resident_set_wanted(volume, extent, true);
+    }
+}
+
+static int demote(struct tb_volume *volume, const struct order *order)
+{
+    int result = tb_volume_check_active(volume, &order->call->error);
+    if (result < 0)
+        return result;
+    evict_run(volume, order->run, true);
+    result = tb_cut_await_cleaning(volume, order->call);
+    if (result == 0)
+        evict_run(volume, order->run, false);
+    return result;
+}
+
+int tb_op_demote(struct tb_call *call, const char *volume, struct tb_range range)
+{
+    return give(volume, (struct order){call, range, .carry_out = demote});
+}
+
+static int promote(struct tb_volume *volume, const struct order *order)
+{
+    return tb_promote(volume, order->run, order->call, &order->call->error);
+}
+
+int tb_op_promote(struct tb_call *call, const char *volume, struct tb_range range)
+{
+    return give(volume, (struct order){call, range, .carry_out = promote});
+}
+
+static int checkpoint(struct tb_volume *volume, void *context)
+{
+    struct tb_call *call = context;
+    int result = tb_volume_check_active(volume, &call->error);
+    return result < 0 ? result
+                      : tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+}
+
+int tb_op_checkpoint(struct tb_call *call, const char *volume)
+{
+    return tb_volume_each(call, volume, checkpoint, call);
+}
+
+uint64_t tb_volume_pinned(const struct tb_volume *volume)
+{
+    uint64_t extents = 0;
+    for (size_t i = 0; i < volume->pins.count; i++)
+        extents += volume->pins.at[i].end - volume->pins.at[i].first;
+    if (volume->settings.placement == TB_PLACEMENT_HOT)
+        extents = tb_volume_extents(volume);
+    return tb_volume_is_leaving(volume) ? 0 : extents;
+}
+
+int tb_pins_check(const struct tb_volume *volume, struct tb_error *error)
+{
+    const struct tb_pool *pool = volume->pool;
+    uint64_t own_bytes = tb_volume_pinned(volume) * pool->extent_bytes;
+    uint64_t all_bytes = 0;
+    TB_VOLUME_EACH (each, pool)
+        all_bytes += tb_volume_pinned(each) * pool->extent_bytes;
+    uint64_t room_bytes =
+        (uint64_t)pool->hot.slots.count * PINNED_PERCENT / 100 * pool->extent_bytes;
+    if (volume->pins.count > TB_MAX_PINS)
+        return tb_fail(error, -E2BIG, "a volume can have %d pinned ranges at most", TB_MAX_PINS);
+    if (own_bytes > volume->settings.hot_quota_bytes / 100 * PINNED_PERCENT)
+        return tb_fail(error, -ENOSPC,
+                       "%s kept hot does not fit in %d%% of the hot-quota of volume %s",
+                       tb_size_brief(own_bytes).text, PINNED_PERCENT, volume->chain.name);
+    if (own_bytes > 0 && all_bytes > room_bytes)
+        return tb_fail(
+            error, -ENOSPC,
+            "%s kept hot does not fit: the hot tier has room for %s; pin a smaller range",
+            tb_size_brief(all_bytes).text, tb_size_brief(room_bytes).text);
+    return 0;
+}
+
+/* A stamp of 0 has expired already, which makes it an unpin. */
+static int stamp_pins(struct tb_volume *volume, const struct order *order, uint64_t until_ms)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_runs before = {0};
+    tb_journal_wait_for_room(&pool->hot);
+    tb_runs_copy(&before, &volume->pins);
+    tb_runs_add(&volume->pins, (struct tb_run){order->run.first, order->run.end, until_ms});
+    tb_runs_drop(&volume->pins, tb_pool_ms(pool));
+    int result = tb_pins_check(volume, &order->call->error);
+    if (result < 0)
+        tb_runs_copy(&volume->pins, &before);
+    tb_runs_clear(&before);
+    if (result < 0)
+        return result;
+    tb_volume_record(volume, 0);
+    tb_waiters_wake(&pool->space.cooler);
+    return tb_hot_flush(&pool->hot, &order->call->error);
+}
+
+static int pin(struct tb_volume *volume, const struct order *order)
+{
+    uint64_t now_ms = tb_pool_ms(volume->pool);
+    int result = stamp_pins(volume, order, now_ms + tb_min(order->for_ms, TB_NEVER - now_ms));
+    return result < 0 ? result : promote(volume, order);
+}
+
+int tb_op_pin(struct tb_call *call, const char *volume, struct tb_range range, uint64_t for_ms)
+{
+    return give(volume, (struct order){call, range, .for_ms = for_ms, .carry_out = pin});
+}
+
+static int unpin(struct tb_volume *volume, const struct order *order)
+{
+    return stamp_pins(volume, order, 0);
+}
+
+int tb_op_unpin(struct tb_call *call, const char *volume, struct tb_range range)
+{
+    return give(volume, (struct order){call, range, .carry_out = unpin});
+}
+
+struct collection {
+    struct tb_call *call;
+    struct tb_gc_report *report;
+    int result;
+    struct tb_error error;
+};
+
+/* One volume's trouble does not keep the others' garbage. */
+static int collect(struct tb_volume *volume, void *context)
+{
+    struct collection *collection = context;
+    struct tb_counters before = volume->counters;
+    if (volume->state == TB_VOLUME_FENCED)
+        return 0;
+    int result = tb_janitor_collect(volume, collection->call);
+    if (result < 0) {
+        collection->result = result;
+        collection->error = collection->call->error;
+    }
+    collection->report->deleted_packs += volume->counters.deleted_packs - before.deleted_packs;
+    collection->report->compacted_bytes +=
+        volume->counters.compacted_bytes - before.compacted_bytes;
+    return 0;
+}
+
+int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
+{
+    struct collection collection = {.call = call, .report = report};
+    struct tb_stats stats;
+    *report = (struct tb_gc_report){0};
+    tb_volume_each(call, NULL, collect, &collection);
+    tb_op_stats(call, NULL, &stats);
+    report->stored_bytes = stats.gauges.stored_bytes;
+    call->error = collection.error;
+    return collection.result;
+}

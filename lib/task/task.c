@@ -1,0 +1,170 @@
+/* The scheduler: starting, suspending and waking tasks. */
+#include "task/task.h"
+
+#include "task/fiber.h"
+
+enum {
+    MAX_SPARES = 160
+};
+
+struct tb_task {
+    struct tb_event wake;
+    struct tb_tasks *tasks;
+    struct tb_fiber *fiber;
+    struct tb_group *group;
+    void (*run)(void *argument); /* NULL once it has returned */
+    void *argument;
+    struct tb_task *next; /* among the sleepers or the spares */
+    struct tb_waiters *waiters;
+    uint64_t until_us;
+};
+
+void tb_task_resume(struct tb_task *task)
+{
+    struct tb_tasks *tasks = task->tasks;
+    pthread_mutex_lock(&tasks->lock);
+    tasks->current = task;
+    tb_fiber_enter(task->fiber);
+    tasks->current = NULL;
+    if (!task->run && tasks->spare_count < MAX_SPARES) {
+        task->next = tasks->spares;
+        tasks->spares = task;
+        tasks->spare_count++;
+    } else if (!task->run) {
+        tb_fiber_destroy(task->fiber);
+        free(task);
+    }
+    pthread_mutex_unlock(&tasks->lock);
+}
+
+static void woken(struct tb_event *event)
+{
+    tb_task_resume(TB_CONTAINER(event, struct tb_task, wake));
+}
+
+/* A fiber outlives its task and serves the next one. */
+static void serve(void *argument)
+{
+    struct tb_task *task = argument;
+    for (;;) {
+        task->run(task->argument);
+        task->run = NULL;
+        if (task->group && --task->group->count == 0)
+            tb_waiters_wake(&task->group->waiters);
+        tb_fiber_leave(task->fiber);
+    }
+}
+
+void tb_task_spawn(struct tb_tasks *tasks, struct tb_group *group, void (*run)(void *argument),
+                   void *argument)
+{
+    struct tb_task *task = tasks->spares;
+    if (task) {
+        tasks->spares = task->next;
+        tasks->spare_count--;
+    } else {
+        task = tb_alloc(sizeof *task);
+        task->tasks = tasks;
+        task->fiber = tb_fiber_create(serve, task);
+        task->wake = (struct tb_event){.loop = tasks->env->mover, .run = woken};
+    }
+    task->group = group;
+    task->run = run;
+    task->argument = argument;
+    if (group)
+        group->count++;
+    tb_event_post(&task->wake);
+}
+
+struct tb_event *tb_task_event(struct tb_tasks *tasks)
+{
+    return &tasks->current->wake;
+}
+
+void tb_task_suspend(struct tb_tasks *tasks)
+{
+    tb_fiber_leave(tasks->current->fiber);
+}
+
+static void set_alarm(struct tb_tasks *tasks, uint64_t when_us)
+{
+    tasks->alarm_us = when_us;
+    tasks->env->mover->alarm(tasks->env->mover, &tasks->alarm, when_us);
+}
+
+static void wake_sleepers(struct tb_tasks *tasks, uint64_t now_us)
+{
+    while (tasks->sleepers && tasks->sleepers->until_us <= now_us) {
+        struct tb_task *task = tasks->sleepers;
+        tasks->sleepers = task->next;
+        if (tb_waiters_remove(task->waiters, &task->wake))
+            tb_event_post(&task->wake);
+    }
+    set_alarm(tasks, tasks->sleepers ? tasks->sleepers->until_us : TB_NEVER);
+}
+
+static void ring(struct tb_event *event)
+{
+    struct tb_tasks *tasks = TB_CONTAINER(event, struct tb_tasks, alarm);
+    pthread_mutex_lock(&tasks->lock);
+    wake_sleepers(tasks, tb_now_us(tasks));
+    pthread_mutex_unlock(&tasks->lock);
+}
+
+void tb_task_wait_until(struct tb_tasks *tasks, struct tb_waiters *waiters, uint64_t until_us)
+{
+    if (tasks->stopping) {
+        tb_task_yield(tasks);
+        return;
+    }
+    struct tb_waiters alone = {0};
+    struct tb_task *task = tasks->current;
+    struct tb_task **link = &tasks->sleepers;
+    while (*link && (*link)->until_us < until_us)
+        link = &(*link)->next;
+    task->waiters = waiters ? waiters : &alone;
+    task->until_us = until_us;
+    task->next = *link;
+    *link = task;
+    if (until_us < tasks->alarm_us)
+        set_alarm(tasks, until_us);
+
+    tb_task_wait(tasks, task->waiters);
+
+    task->waiters = NULL;
+    for (link = &tasks->sleepers; *link && *link != task;)
+        link = &(*link)->next;
+    if (*link)
+        *link = task->next;
+}
+
+void tb_tasks_init(struct tb_tasks *tasks, struct tb_env *env)
+{
+    *tasks = (struct tb_tasks){
+        .env = env, .alarm = {.loop = env->mover, .run = ring}, .alarm_us = TB_NEVER};
+    pthread_mutex_init(&tasks->lock, NULL);
+}
+
+void tb_tasks_stop(struct tb_tasks *tasks)
+{
+    tasks->stopping = true;
+    wake_sleepers(tasks, TB_NEVER);
+}
+
+void tb_tasks_destroy(struct tb_tasks *tasks)
+{
+    while (tasks->spares) {
+        struct tb_task *task = tasks->spares;
+        tasks->spares = task->next;
+        tb_fiber_destroy(task->fiber);
+        free(task);
+    }
+    pthread_mutex_destroy(&tasks->lock);
+}
+
+uint64_t tb_random(const struct tb_tasks *tasks)
+{
+    uint64_t value;
+    tasks->env->random(tasks->env, &value, sizeof value);
+    return value;
+}

@@ -1,0 +1,134 @@
+/* Tasks: the mover's slow work, written as plain sequential code.
+ *
+ * Each task has a stack of its own and all share the mover's thread. A task holds the pool's lock
+ * whenever it runs, and gives it up whenever it waits. So nothing changes under a task between two
+ * waits, anything may change during one, and no lock is held across I/O.
+ *
+ * Everything here needs the lock. A function that takes `tasks` and can block is for tasks only. */
+#ifndef TB_TASK_TASK_H
+#define TB_TASK_TASK_H
+
+#include "env/env.h"
+
+#include <pthread.h>
+
+/* Events that wait for something, oldest first: of tasks, requests or device transfers. Waking is a
+ * hint, so each waiter checks its condition again. All zeros is an empty list. */
+struct tb_waiters {
+    struct tb_event *first;
+    struct tb_event *last;
+};
+
+void tb_waiters_add(struct tb_waiters *waiters, struct tb_event *event);
+bool tb_waiters_remove(struct tb_waiters *waiters, struct tb_event *event);
+struct tb_event *tb_waiters_pop(struct tb_waiters *waiters);
+void tb_waiters_wake(struct tb_waiters *waiters);
+
+struct tb_tasks {
+    struct tb_env *env;
+    pthread_mutex_t lock; /* the pool's lock */
+    bool stopping;
+    struct tb_task *current;
+    struct tb_task *sleepers; /* by the time they wake */
+    struct tb_task *spares;
+    uint32_t spare_count;
+    struct tb_event alarm;
+    uint64_t alarm_us;
+};
+
+/* Tasks that someone will wait for. */
+struct tb_group {
+    uint32_t count;
+    struct tb_waiters waiters;
+};
+
+void tb_tasks_init(struct tb_tasks *tasks, struct tb_env *env);
+void tb_tasks_destroy(struct tb_tasks *tasks);
+
+/* Ends every timed wait, now and from now on. */
+void tb_tasks_stop(struct tb_tasks *tasks);
+
+static inline uint64_t tb_now_us(const struct tb_tasks *tasks)
+{
+    return tasks->env->now_us(tasks->env);
+}
+
+static inline uint64_t tb_wall_ms(const struct tb_tasks *tasks)
+{
+    return tasks->env->wall_ms(tasks->env);
+}
+
+uint64_t tb_random(const struct tb_tasks *tasks);
+
+/* From any thread. `group` may be NULL. */
+void tb_task_spawn(struct tb_tasks *tasks, struct tb_group *group, void (*run)(void *argument),
+                   void *argument);
+void tb_task_join(struct tb_tasks *tasks, struct tb_group *group);
+
+/* Blocks until an event on the mover, without the lock, calls tb_task_resume. */
+void tb_task_suspend(struct tb_tasks *tasks);
+void tb_task_resume(struct tb_task *task);
+
+/* An event that resumes the current task. Hand it on, then suspend. */
+struct tb_event *tb_task_event(struct tb_tasks *tasks);
+
+/* Lets others run and take the lock. */
+void tb_task_yield(struct tb_tasks *tasks);
+
+/* For what is sure to come soon, even while the pool stops. */
+void tb_task_wait(struct tb_tasks *tasks, struct tb_waiters *waiters);
+
+/* Also returns at `until_us`, or when the pool stops. `waiters` may be NULL. */
+void tb_task_wait_until(struct tb_tasks *tasks, struct tb_waiters *waiters, uint64_t until_us);
+
+/* How long someone is willing to wait. */
+struct tb_patience {
+    uint64_t until_us;
+    const _Atomic bool *cancelled; /* may be NULL */
+};
+
+#define TB_ENDLESS (&(const struct tb_patience){TB_NEVER, NULL})
+
+/* 0 while patience lasts, then -ETIMEDOUT or -ECANCELED. */
+int tb_patience_check(const struct tb_tasks *tasks, const struct tb_patience *patience);
+
+/* Waits once, or fails as tb_patience_check does. */
+int tb_task_wait_patiently(struct tb_tasks *tasks, struct tb_waiters *waiters,
+                           const struct tb_patience *patience);
+
+int tb_task_sleep(struct tb_tasks *tasks, uint64_t until_us, const struct tb_patience *patience);
+
+/* A budget that tasks draw on, first come, first served. An empty gate admits any amount. */
+struct tb_gate {
+    uint64_t limit;
+    uint64_t used;
+    struct tb_waiters line; /* tickets, which are never posted */
+    struct tb_waiters waiters;
+};
+
+int tb_gate_enter(struct tb_tasks *tasks, struct tb_gate *gate, uint64_t amount,
+                  const struct tb_patience *patience);
+void tb_gate_leave(struct tb_gate *gate, uint64_t amount);
+
+/* Runs `work`, which is about `bytes` long, on a worker and without the lock. Short work is done
+ * at once, as the handover would cost more. */
+void tb_task_work(struct tb_tasks *tasks, void (*work)(void *argument), void *argument,
+                  uint64_t bytes);
+
+struct tb_span {
+    uint64_t offset_bytes;
+    uint64_t length_bytes;
+    void *data;
+};
+
+/* Reads or writes the spans in parallel, joining neighbours. Returns the first error. */
+int tb_task_transfer(struct tb_tasks *tasks, enum tb_io_op op, const struct tb_span *spans,
+                     size_t count);
+
+static inline int tb_task_io(struct tb_tasks *tasks, enum tb_io_op op, uint64_t offset_bytes,
+                             uint64_t length_bytes, void *data)
+{
+    return tb_task_transfer(tasks, op, &(struct tb_span){offset_bytes, length_bytes, data}, 1);
+}
+
+#endif
