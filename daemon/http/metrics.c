@@ -11,7 +11,7 @@ struct family {
     const char *name;
     const char *type;
     const char *help;
-    bool from_ms;
+    double divisor; /* where the unit differs from that of `stats` */
     bool pool_only;
 };
 
@@ -23,11 +23,13 @@ static const struct family families[] = {
     TB_COUNTERS(COUNTER)
     TB_GAUGES(GAUGE)
     {"checkpoint_age_ms", "checkpoint_age_seconds", "gauge",
-     "Time since the last checkpoint's cut", .from_ms = true},
+     "Time since the last checkpoint's cut", .divisor = 1e3},
     {"exposed_ms", "exposed_seconds", "gauge",
-     "Age of the oldest change that no checkpoint holds", .from_ms = true},
+     "Age of the oldest change that no checkpoint holds", .divisor = 1e3},
     {"uptime_ms", "uptime_seconds", "gauge",
-     "Time since the pool was opened", .from_ms = true, .pool_only = true},
+     "Time since the pool was opened", .divisor = 1e3, .pool_only = true},
+    {"moved_again_percent", "moved_again_ratio", "gauge",
+     "Share of moves whose extent had moved within 48 hours", .divisor = 100, .pool_only = true},
     {"capacity_bytes", "capacity_bytes", "gauge", "Size of the hot tier", .pool_only = true},
     {"free_bytes", "free_bytes", "gauge", "Unused part of the hot tier", .pool_only = true},
 };
@@ -69,8 +71,8 @@ static void print_family(const struct subject *subject, const struct family *fam
         if (value == TB_NEVER)
             continue;
         begin_sample(subject, report, family->name, "");
-        if (family->from_ms)
-            fprintf(subject->out, " %.3f\n", (double)value / 1e3);
+        if (family->divisor > 0)
+            fprintf(subject->out, " %.3f\n", (double)value / family->divisor);
         else
             fprintf(subject->out, " %" PRIu64 "\n", value);
     }

@@ -37,6 +37,8 @@ static void print_tiers(json_object *stats)
     if (NUMBER("reads"))
         printf("Hits        %.2f%% of reads\n",
                100 - 100 * (double)NUMBER("cold_reads") / (double)NUMBER("reads"));
+    printf("Churn       %" PRIu64 "%% of the pool's moves repeat within 48 h\n",
+           NUMBER("moved_again_percent"));
     printf("Store       %" PRIu64 " GET, %" PRIu64 " PUT, %" PRIu64 " LIST, %" PRIu64
            " DELETE; %" PRIu64 " failed\n",
            NUMBER("store_gets"), NUMBER("store_puts"), NUMBER("store_lists"),
