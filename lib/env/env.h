@@ -85,6 +85,9 @@ struct tb_env {
                       struct tb_store **store, struct tb_error *error);
     /* Whether disk I/O goes through the page cache from now on. */
     void (*set_cached)(struct tb_env *env, bool cached);
+    /* The access log; both are NULL where the host has none. The first blocks, and "" ends it. */
+    int (*record_to)(struct tb_env *env, const char *path, struct tb_error *error);
+    void (*record)(struct tb_env *env, const char *volume, const struct tb_request *request);
 };
 
 #endif

@@ -172,6 +172,9 @@ void tb_lane_submit(struct tb_lane *lane, struct tb_request *request)
                              .started_us = tb_pool_us(lane->pool),
                              .result = check(request)};
     if (work->result == 0 && request->op != TB_OP_FLUSH) {
+        struct tb_env *env = lane->pool->tasks.env;
+        if (env->record)
+            env->record(env, request->volume->chain.name, request);
         work->cursor_bytes = request->offset_bytes;
         work->end_bytes = request->offset_bytes + request->length_bytes;
     }

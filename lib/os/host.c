@@ -5,6 +5,7 @@
 #include "os/disk.h"
 #include "os/events.h"
 #include "os/file.h"
+#include "os/recorder.h"
 #include "os/ring.h"
 #include "os/thread.h"
 #include "store/store.h"
@@ -24,6 +25,7 @@ enum {
 struct host {
     struct tb_env env;
     _Atomic bool halting;
+    struct tb_recorder *recorder;
 
     pthread_t mover;
     struct tb_ring *ring; /* NULL unless the mover started */
@@ -75,6 +77,16 @@ static int open_store(struct tb_env *env, const struct tb_store_options *options
 static void set_cached(struct tb_env *env, bool cached)
 {
     tb_disk_set_cached(env->disk, cached);
+}
+
+static int record_to(struct tb_env *env, const char *path, struct tb_error *error)
+{
+    return tb_recorder_switch(host_of(env)->recorder, path, error);
+}
+
+static void record(struct tb_env *env, const char *volume, const struct tb_request *request)
+{
+    tb_recorder_add(host_of(env)->recorder, volume, request);
 }
 
 static int read_boot_id(uint8_t id[TB_ID_BYTES], struct tb_error *error)
@@ -179,7 +191,10 @@ int tb_host_open(struct tb_disk *disk, const char *tail_path, struct tb_env **en
         .work = add_job,
         .open_store = open_store,
         .set_cached = set_cached,
+        .record_to = record_to,
+        .record = record,
     };
+    host->recorder = tb_recorder_create();
     sem_init(&host->mover_started, 0, 0);
     pthread_mutex_init(&host->jobs_lock, NULL);
     pthread_cond_init(&host->jobs_changed, NULL);
@@ -222,6 +237,7 @@ void tb_host_close(struct tb_env *env)
         tb_ring_close(host->ring);
     if (env->tail)
         tb_file_unmap_tail(env->tail);
+    tb_recorder_destroy(host->recorder);
     pthread_cond_destroy(&host->jobs_changed);
     pthread_mutex_destroy(&host->jobs_lock);
     sem_destroy(&host->mover_started);

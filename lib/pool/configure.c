@@ -25,6 +25,35 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     return 0;
 }
 
+struct recording {
+    struct tb_env *env;
+    char *path;
+    struct tb_error *error;
+    int result;
+};
+
+static void start_recording(void *argument)
+{
+    struct recording *it = argument;
+    it->result = it->env->record_to(it->env, it->path, it->error);
+}
+
+static int record_to(struct tb_pool *pool, const char *path, struct tb_error *error)
+{
+    struct recording recording = {pool->tasks.env, tb_strdup(path), error, 0};
+    if (recording.env->record_to)
+        tb_task_work(&pool->tasks, start_recording, &recording, TB_NEVER);
+    free(recording.path);
+    return recording.result;
+}
+
+void tb_pool_resume_recording(struct tb_pool *pool)
+{
+    struct tb_error error;
+    if (record_to(pool, pool->settings.access_log, &error) < 0)
+        tb_log(LOG_WARNING, "no access log is kept: %s", error.message);
+}
+
 int tb_op_get(struct tb_call *call, const char *volume, struct tb_settings *settings)
 {
     struct tb_volume *it = NULL;
@@ -78,6 +107,20 @@ static int set_pool(struct change *change)
     return 0;
 }
 
+/* A new access log is opened first, so that one that cannot be is refused. That blocks, which is
+ * why set_pool starts over. */
+static int open_access_log(struct change *change)
+{
+    struct tb_pool *pool = change->call->pool;
+    struct tb_error *error = &change->call->error;
+    int result = edit(change, TB_SCOPE_POOL, pool->settings_text);
+    if (result == 0)
+        result = tb_settings_load(&change->settings, change->text, NULL, error);
+    if (result == 0 && strcmp(change->settings.access_log, pool->settings.access_log) != 0)
+        result = record_to(pool, change->settings.access_log, error);
+    return result;
+}
+
 static int set_volume(struct tb_volume *volume, void *context)
 {
     struct change *change = context;
@@ -109,10 +152,14 @@ int tb_op_set(struct tb_call *call, const char *volume, const char *const *assig
 {
     struct tb_pool *pool = call->pool;
     struct change change = {.call = call, .assignments = assignments, .count = count};
+    int result = volume ? 0 : open_access_log(&change);
     tb_journal_wait_for_room(&pool->hot);
-    int result = tb_hot_check(&pool->hot, &call->error);
+    if (result == 0)
+        result = tb_hot_check(&pool->hot, &call->error);
     if (result == 0)
         result = volume ? tb_volume_each(call, volume, set_volume, &change) : set_pool(&change);
+    if (!volume)
+        tb_pool_resume_recording(pool);
     if (result < 0)
         return result;
     tb_waiters_wake(&pool->space.evictor);

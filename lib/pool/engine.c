@@ -179,6 +179,7 @@ int tb_engine_recover(struct tb_call *call)
     if (result < 0)
         return result;
 
+    tb_pool_resume_recording(pool);
     pool->running = true;
     tb_journal_start(hot);
     tb_space_start(pool);

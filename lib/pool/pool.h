@@ -212,6 +212,9 @@ static inline uint64_t tb_pool_ms(const struct tb_pool *pool)
     return pool->opened_ms + (tb_pool_us(pool) - pool->opened_us) / TB_MS_US;
 }
 
+/* Makes the access log follow the settings. It blocks, and only logs a failure. */
+void tb_pool_resume_recording(struct tb_pool *pool);
+
 /* Makes the pool and its volumes follow `settings`, which `text` gave. */
 int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
                       struct tb_error *error);
