@@ -22,7 +22,7 @@ function showTiles(stats, cost) {
     ["Checkpoint age", time(stats.checkpoint_age_ms),
      stats.exposed_ms ? `oldest unsent change: ${time(stats.exposed_ms)}` : "no change since"],
     ["Backlog", size(stats.dirty_bytes), "to upload"],
-    ["A month, at list prices", dollars(cost.monthly_cost),
+    ["A month at this rate", dollars(cost.monthly_cost),
      `all on NVMe: ${dollars(cost.all_nvme_cost)}`],
   ].map(([title, value, note]) => element("section", "",
     element("h2", "", title), element("strong", "", value), element("span", "quiet", note))));

@@ -17,6 +17,7 @@ class Browser:
             ["bash", "-c", 'exec chromium "$@" 3<&0 4>&1 </dev/null >&2', "chromium", "--headless",
              "--remote-debugging-pipe", f"--user-data-dir={profile}", "--disable-gpu",
              "--disable-background-networking", "--disable-component-update", "--no-first-run",
+             "--hide-scrollbars",
              "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--disable-dev-shm-usage",
              *(["--no-sandbox"] if os.geteuid() == 0 else [])],
             stdin=commands, stdout=replies, stderr=subprocess.DEVNULL)
