@@ -14,6 +14,7 @@ With TIERBLK_KEEP=1 the pools stay on disk afterwards. The markers are in pytest
 import contextlib
 import os
 import shutil
+import signal
 import tempfile
 import threading
 from pathlib import Path
@@ -38,6 +39,7 @@ def run_dir():
 
 
 def pytest_configure(config):
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that Ceph is stopped then too
     if not hasattr(config, "workerinput"):
         os.environ["TIERBLK_RUN_DIR"] = tempfile.mkdtemp(prefix="tb-")
         if not KEEP:
