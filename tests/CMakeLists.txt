@@ -13,3 +13,7 @@ add_executable(store-driver tools/store_driver.c)
 target_link_libraries(store-driver tierblk_core)
 
 add_subdirectory(fuzz)
+
+file(GLOB simulator CONFIGURE_DEPENDS sim/*.c)
+add_executable(tierblk-sim ${simulator})
+target_link_libraries(tierblk-sim tierblk_core)

@@ -1,6 +1,12 @@
-/* Fibers on ucontext. */
+/* Fibers. ucontext starts one. Later switches use longjmp, which makes no system call. */
+
+/* Its check takes a jump to another stack for a mistake. */
+#undef _FORTIFY_SOURCE
+
 #include "task/fiber.h"
 
+#include <pthread.h>
+#include <setjmp.h>
 #include <sys/mman.h>
 #include <ucontext.h>
 
@@ -12,6 +18,7 @@
 
 #if defined(__SANITIZE_ADDRESS__) || HAS(address_sanitizer)
 #include <sanitizer/asan_interface.h>
+#define SANITIZED
 #define ASAN(call) call
 #else
 #define ASAN(call) (void)0
@@ -19,6 +26,7 @@
 
 #if defined(__SANITIZE_THREAD__) || HAS(thread_sanitizer)
 #include <sanitizer/tsan_interface.h>
+#define SANITIZED
 #define TSAN(call) call
 #else
 #define TSAN(call) (void)0
@@ -30,6 +38,8 @@
 
 struct side {
     ucontext_t context;
+    jmp_buf place;
+    bool placed;
     const void *stack;
     size_t stack_bytes;
     void *tsan;
@@ -46,7 +56,18 @@ struct tb_fiber {
 /* makecontext cannot pass a pointer. */
 static _Thread_local struct tb_fiber *entering;
 
-/* Not swapcontext, which AddressSanitizer intercepts and handles badly. */
+#ifndef SANITIZED
+static void jump(struct side *from, struct side *to)
+{
+    from->placed = true;
+    if (_setjmp(from->place))
+        return;
+    if (to->placed)
+        _longjmp(to->place, 1);
+    setcontext(&to->context);
+}
+#else
+/* The sanitizers intercept longjmp and swapcontext, and follow neither between stacks. */
 static void jump(struct side *from, struct side *to)
 {
     volatile bool back = false;
@@ -60,6 +81,7 @@ static void jump(struct side *from, struct side *to)
     }
     ASAN(__sanitizer_finish_switch_fiber(frames, NULL, NULL));
 }
+#endif
 
 static void start(void)
 {
@@ -69,15 +91,44 @@ static void start(void)
     TB_ASSERT(false);
 }
 
+/* Mapping a stack and faulting it in costs far more than most tasks do, so some are kept. */
+static struct {
+    pthread_mutex_t lock;
+    uint8_t *mappings[160];
+    size_t count;
+} spare = {.lock = PTHREAD_MUTEX_INITIALIZER};
+
+static uint8_t *take_stack(void)
+{
+    pthread_mutex_lock(&spare.lock);
+    uint8_t *mapping = spare.count ? spare.mappings[--spare.count] : NULL;
+    pthread_mutex_unlock(&spare.lock);
+    if (mapping)
+        return mapping;
+    mapping = mmap(NULL, GUARD_BYTES + STACK_BYTES, PROT_READ | PROT_WRITE,
+                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
+    if (mapping == MAP_FAILED || mprotect(mapping, GUARD_BYTES, PROT_NONE) != 0)
+        tb_panic(__FILE__, __LINE__, "out of memory");
+    return mapping;
+}
+
+static void return_stack(uint8_t *mapping)
+{
+    pthread_mutex_lock(&spare.lock);
+    bool kept = spare.count < TB_COUNT(spare.mappings);
+    if (kept)
+        spare.mappings[spare.count++] = mapping;
+    pthread_mutex_unlock(&spare.lock);
+    if (!kept)
+        munmap(mapping, GUARD_BYTES + STACK_BYTES);
+}
+
 struct tb_fiber *tb_fiber_create(void (*run)(void *argument), void *argument)
 {
     struct tb_fiber *fiber = tb_alloc(sizeof *fiber);
     fiber->run = run;
     fiber->argument = argument;
-    fiber->mapping = mmap(NULL, GUARD_BYTES + STACK_BYTES, PROT_READ | PROT_WRITE,
-                          MAP_PRIVATE | MAP_ANONYMOUS | MAP_STACK, -1, 0);
-    if (fiber->mapping == MAP_FAILED || mprotect(fiber->mapping, GUARD_BYTES, PROT_NONE) != 0)
-        tb_panic(__FILE__, __LINE__, "out of memory");
+    fiber->mapping = take_stack();
     fiber->inside.stack = fiber->mapping + GUARD_BYTES;
     fiber->inside.stack_bytes = STACK_BYTES;
     TSAN(fiber->inside.tsan = __tsan_create_fiber(0));
@@ -88,7 +139,7 @@ void tb_fiber_destroy(struct tb_fiber *fiber)
 {
     TSAN(__tsan_destroy_fiber(fiber->inside.tsan));
     ASAN(__asan_unpoison_memory_region(fiber->inside.stack, STACK_BYTES));
-    munmap(fiber->mapping, GUARD_BYTES + STACK_BYTES);
+    return_stack(fiber->mapping);
     free(fiber);
 }
 

@@ -1,0 +1,297 @@
+/* Hosts and their daemons: starting, stopping, killing, and calling the engine. */
+#include "sim.h"
+
+#define EPOCH_MS 1800000000000ULL
+
+static struct process *processes;
+
+static uint64_t now_us(struct tb_env *env)
+{
+    (void)env;
+    return world.now_us;
+}
+
+static uint64_t wall_ms(struct tb_env *env)
+{
+    return EPOCH_MS + now_us(env) / TB_MS_US;
+}
+
+static void fill_random(struct tb_env *env, void *out, size_t bytes)
+{
+    (void)env;
+    for (size_t i = 0; i < bytes; i++)
+        ((uint8_t *)out)[i] = (uint8_t)roll(256);
+}
+
+static void run_job(void *argument, uint64_t tag)
+{
+    struct tb_job *job = argument;
+    (void)tag;
+    job->work(job);
+    tb_event_post(&job->done);
+}
+
+static void work(struct tb_env *env, struct tb_job *job)
+{
+    at_time(now_us(env) + latency(300), run_job, job, 0);
+}
+
+static void set_cached(struct tb_env *env, bool cached)
+{
+    (void)env, (void)cached;
+}
+
+static struct process *spawn(struct host *host)
+{
+    struct process *process = tb_alloc(sizeof *process);
+    process->host = host;
+    process->older = processes;
+    loop_init(&process->mover, process);
+    process->env = (struct tb_env){
+        .mover = &process->mover.loop,
+        .disk = &host->disk.disk,
+        .tail = memcpy(tb_alloc_buffer(host->tail_bytes), host->tail, host->tail_bytes),
+        .workers = 2,
+        .now_us = now_us,
+        .wall_ms = wall_ms,
+        .random = fill_random,
+        .work = work,
+        .open_store = store_open,
+        .set_cached = set_cached};
+    memcpy(process->env.boot_id, host->boot_id, TB_ID_BYTES);
+    process->pool = tb_engine_create(&process->env);
+    return processes = host->process = process;
+}
+
+static void order_done(struct tb_call *call)
+{
+    struct order *order = order_of(call);
+    struct order **link = &order->process->orders;
+    while (*link != order)
+        link = &(*link)->next;
+    *link = order->next;
+    world.tick++;
+    trace("%s %d ends: %d %s", order->what, order->volume, call->result,
+          call->result ? call->error.message : "");
+    if (call->result == 0 && order->succeeded && !order->process->dead)
+        order->succeeded(order);
+    order->over = true;
+    if (!order->awaited)
+        free(order);
+}
+
+struct order *order_start(struct process *process, const char *what,
+                          int (*run)(struct tb_call *call), struct order order)
+{
+    struct order *made = memcpy(tb_alloc(sizeof order), &order, sizeof order);
+    made->call = (struct tb_call){.run = run, .done = order_done};
+    made->process = process;
+    made->what = what;
+    made->start_tick = ++world.tick;
+    made->next = process->orders;
+    process->orders = made;
+    trace("%s %d starts", what, order.volume);
+    tb_engine_call(process->pool, &made->call);
+    return made;
+}
+
+int order_run(struct process *process, const char *what, int (*run)(struct tb_call *call),
+              struct order order, bool must)
+{
+    order.awaited = true;
+    struct order *made = order_start(process, what, run, order);
+    AWAIT(made->over, 3600, what);
+    int result = made->call.result;
+    if (must && result < 0)
+        fail("%s has failed: %s", what, made->call.error.message);
+    free(made);
+    return result;
+}
+
+static void close_view(struct view *view)
+{
+    if (view->volume)
+        tb_volume_close(view->volume);
+    view->volume = NULL;
+}
+
+static void wind_down(struct process *process)
+{
+    load_cancel(process, true);
+    for (struct order *order = process->orders; order; order = order->next)
+        order->call.cancelled = true;
+}
+
+static void release_users(struct process *process)
+{
+    for (int volume = 0; volume < VOLUMES; volume++)
+        close_view(&process->views[volume]);
+    for (int lane = 0; lane < LANES && process->lanes[lane]; lane++)
+        tb_lane_destroy(process->lanes[lane]);
+    process->stopping = true;
+}
+
+/* A dead daemon runs on until its memory can be freed, cut off from all but its store requests that
+ * are on their way. */
+static void bury(void *argument, uint64_t tag)
+{
+    struct process *process = argument;
+    if (!process->stopping && !process->jobs && !process->orders) {
+        release_users(process);
+        order_start(process, "burial", tb_engine_stop, (struct order){0});
+    }
+    if (process->jobs || process->orders) {
+        at_time(world.now_us + 200 * TB_MS_US, bury, process, tag);
+        return;
+    }
+    tb_engine_destroy(process->pool);
+    process->stopped = true;
+}
+
+static void part(struct host *host, bool power)
+{
+    struct process *process = host->process;
+    bool lossy = power || process->pool->hot.failure.code;
+    process->dead = true;
+    host->process = NULL;
+    memcpy(host->tail, process->env.tail, host->tail_bytes);
+    disk_orphan_writes(&host->disk);
+    if (power) {
+        disk_cut_power(&host->disk);
+        fill_random(NULL, host->boot_id, TB_ID_BYTES);
+    }
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (host->timelines[volume])
+            oracle_crash(host->timelines[volume], lossy);
+    wind_down(process);
+    at_time(world.now_us, bury, process, 0);
+}
+
+void host_kill(struct host *host, bool power)
+{
+    trace("host %p: %s", (void *)host, power ? "the power is cut" : "the daemon is killed");
+    part(host, power);
+}
+
+void host_stop(struct host *host)
+{
+    struct process *process = host->process;
+    wind_down(process);
+    AWAIT(!process->jobs && !process->orders, 120, "cancelled work");
+    release_users(process);
+    uint64_t tick = ++world.tick;
+    bool flushed = order_run(process, "stop", tb_engine_stop, (struct order){0}, false) == 0;
+    for (int volume = 0; volume < VOLUMES && flushed; volume++)
+        if (host->timelines[volume])
+            host->timelines[volume]->flushed_tick = tick;
+    part(host, chance(50));
+}
+
+static int format(struct tb_call *call)
+{
+    return tb_engine_format_as(call, order_of(call)->text, order_of(call)->geometry);
+}
+
+/* Everything is tiny, so that every limit is met within a few requests. */
+void host_format(struct host *host, const char *settings)
+{
+    struct tb_geometry geometry = {.extent_bytes = EXTENT_BYTES,
+                                   .slots = (uint32_t)(chance(75) ? 6 + roll(14) : 56),
+                                   .volumes = 2 * VOLUMES,
+                                   .zero_ranges = (uint32_t)(4 + roll(16)),
+                                   .tail_bytes = TB_TRANSACTION_BYTES + 64 + (uint32_t)roll(4000),
+                                   .segment_bytes = TB_BLOCK_BYTES * (uint32_t)(4 + roll(8)),
+                                   .cells = (uint32_t)(1 + roll(8))};
+    *host = (struct host){.tail_bytes = geometry.tail_bytes + 64};
+    host->tail = tb_alloc(host->tail_bytes);
+    disk_init(&host->disk, tb_layout_of(&geometry).end,
+              chance(30) ? TB_BLOCK_BYTES : TB_SECTOR_BYTES);
+    order_run(spawn(host), "format", format,
+              (struct order){.text = settings, .geometry = &geometry}, true);
+    host_kill(host, true);
+}
+
+void host_free(struct host *host)
+{
+    disk_free(&host->disk);
+    free(host->tail);
+    *host = (struct host){0};
+}
+
+void host_open_volumes(struct host *host)
+{
+    struct process *process = host->process;
+    for (int volume = 0; volume < VOLUMES; volume++) {
+        struct view *view = &process->views[volume];
+        if (view->volume)
+            continue;
+        if (tb_volume_open(process->pool, volume_names[volume], &view->volume, NULL) < 0) {
+            if (host->timelines[volume])
+                fail("volume %d has vanished from its pool", volume);
+            view->volume = NULL;
+            continue;
+        }
+        view->timeline = ledgers[volume].timeline;
+        while (view->timeline && view->timeline->takeover != view->volume->chain.commit.takeover)
+            view->timeline = view->timeline->earlier;
+        if (!view->timeline)
+            fail("a pool serves volume %d from a takeover that did not count", volume);
+        host->timelines[volume] = view->timeline;
+    }
+}
+
+void host_close_volume(struct host *host, int volume)
+{
+    load_drain(host->process);
+    close_view(&host->process->views[volume]);
+    host->timelines[volume] = NULL;
+}
+
+static bool recover(struct host *host, bool interrupt)
+{
+    uint64_t tick = ++world.tick;
+    struct order *order =
+        order_start(spawn(host), "recovery", tb_engine_recover, (struct order){.awaited = true});
+    if (interrupt)
+        run_for(roll(15 * TB_MS_US));
+    else
+        AWAIT(order->over, 60, "recovery");
+    bool over = order->over;
+    bool recovered = over && order->call.result == 0;
+    if (over && !recovered && world.trouble_tick < tick)
+        fail("recovery has failed: %s", order->call.error.message);
+    order->awaited = false;
+    if (over)
+        free(order);
+    return recovered;
+}
+
+void host_start(struct host *host, bool interrupt)
+{
+    for (int tries = 0; !recover(host, interrupt && tries < 3); tries++) {
+        if (tries > 200)
+            fail("the pool does not recover");
+        host_kill(host, chance(50));
+    }
+    struct process *process = host->process;
+    for (int lane = 0; lane < LANES; lane++) {
+        loop_init(&process->loops[lane], process);
+        process->lanes[lane] = tb_lane_create(process->pool, &process->loops[lane].loop);
+    }
+    host_open_volumes(host);
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (host->timelines[volume])
+            host->timelines[volume]->recovered_tick = host->timelines[volume]->flushed_tick =
+                ++world.tick;
+}
+
+void processes_reap(void)
+{
+    for (const struct process *process = processes; process; process = process->older)
+        AWAIT(process->stopped, 600, "a dead daemon's tasks");
+    for (struct process *process; (process = processes);) {
+        processes = process->older;
+        free(process->env.tail);
+        free(process);
+    }
+}

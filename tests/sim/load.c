@@ -1,0 +1,225 @@
+/* The users: requests, and their bookkeeping with the oracle. Two writes never race for one sector,
+ * but all else may race, within one extent too. */
+#include "sim.h"
+
+struct job {
+    struct tb_request request;
+    struct process *process;
+    struct timeline *timeline;
+    struct tb_lane *lane;
+    struct job *next;
+    int volume;
+    uint32_t first;
+    uint32_t count;
+    uint64_t start_tick;
+    bool cancelled;
+    bool excused; /* it may fail */
+    bool *done;   /* if set, it must succeed */
+    uint8_t *buffer;
+    uint32_t floors[];
+};
+
+static bool changes(const struct job *job)
+{
+    return job->request.op == TB_OP_WRITE || job->request.op == TB_OP_ZERO;
+}
+
+static void check_status(struct job *job)
+{
+    const struct tb_status *status = job->request.data;
+    uint32_t i = 0;
+    for (uint32_t span = 0; span < status->count; span++)
+        for (uint64_t at = 0; at < status->spans[span].length_bytes; at += TB_SECTOR_BYTES, i++)
+            if (status->spans[span].zero)
+                oracle_read(job->timeline, job->first + i, job->floors[i], job->start_tick, 0);
+    if (i == 0 || i > job->count)
+        fail("a status of %u sectors describes %u", job->count, i);
+}
+
+static void account(struct job *job, int result)
+{
+    const struct tb_request *request = &job->request;
+    struct timeline *timeline = job->timeline;
+    bool believable = result == 0 && !job->process->lost_cache;
+    bool fenced = timeline != ledgers[job->volume].timeline;
+    if (result < 0 &&
+        (job->done || !(job->cancelled || job->excused || fenced ||
+                        world.trouble_tick >= job->start_tick || job->process->pool->hot.failed)))
+        fail("a request has failed with %d for no reason", result);
+    if (result == 0 && request->op == TB_OP_FLUSH)
+        timeline->flushed_tick = tb_max(timeline->flushed_tick, job->start_tick);
+    if (result == 0 && request->op == TB_OP_FLUSH && request->volume->flush_to_store && !fenced) {
+        timeline->checkpoint_tick = tb_max(timeline->checkpoint_tick, job->start_tick);
+        oracle_check_image(timeline, ledgers[job->volume].image);
+    }
+    if (believable && request->op == TB_OP_STATUS)
+        check_status(job);
+    for (uint32_t i = 0; i < job->count; i++) {
+        uint32_t cell = job->first + i;
+        if (changes(job))
+            oracle_write_ends(timeline, cell, result == 0, request->flags & TB_REQUEST_FUA);
+        else if (believable && request->op == TB_OP_READ)
+            oracle_read(timeline, cell, job->floors[i], job->start_tick,
+                        sector_value((uint8_t *)request->data + (size_t)i * TB_SECTOR_BYTES, cell));
+    }
+    if (job->done)
+        *job->done = true;
+}
+
+static void completed(struct tb_request *request, int result)
+{
+    struct job *job = TB_CONTAINER(request, struct job, request);
+    struct job **link = &job->process->jobs;
+    while (*link != job)
+        link = &(*link)->next;
+    *link = job->next;
+    job->process->job_count--;
+    world.tick++;
+    if (!job->process->dead) {
+        trace("request #%ju ends: %d", (uintmax_t)job->start_tick, result);
+        account(job, result);
+    }
+    if (chance(50))
+        tb_lane_idle(job->lane);
+    free(job->buffer);
+    free(job);
+}
+
+static void fill(struct job *job)
+{
+    struct tb_request *request = &job->request;
+    uint32_t value = request->op == TB_OP_WRITE && !chance(6) ? ++world.writes : 0;
+    trace("request op %d, volume %d, cells %u+%u, value %u, flags %u", request->op, job->volume,
+          job->first, job->count, value, request->flags);
+    for (uint32_t i = 0; i < job->count; i++) {
+        job->floors[i] = job->timeline->cells[job->first + i].floor;
+        if (changes(job))
+            oracle_write_starts(job->timeline, job->first + i, value);
+        if (request->op == TB_OP_WRITE)
+            sector_fill((uint8_t *)request->data + (size_t)i * TB_SECTOR_BYTES, job->first + i,
+                        value);
+    }
+}
+
+static void submit(struct process *process, int volume, enum tb_op op, uint32_t first,
+                   uint32_t count, bool *done)
+{
+    const struct view *view = &process->views[volume];
+    for (uint32_t i = 0; i < count && (op == TB_OP_WRITE || op == TB_OP_ZERO); i++)
+        if (view->timeline->cells[first + i].busy)
+            count = i;
+    if (count == 0 && op != TB_OP_FLUSH)
+        return;
+    struct job *job = tb_alloc(sizeof *job + count * sizeof *job->floors);
+    size_t bytes = op == TB_OP_STATUS ? sizeof(struct tb_status)
+                   : op > TB_OP_WRITE ? 0
+                                      : (size_t)count * TB_SECTOR_BYTES;
+    *job = (struct job){.process = process,
+                        .timeline = view->timeline,
+                        .lane = process->lanes[roll(LANES)],
+                        .next = process->jobs,
+                        .volume = volume,
+                        .first = first,
+                        .count = count,
+                        .start_tick = ++world.tick,
+                        .excused = !world.calm,
+                        .done = done,
+                        .buffer = tb_alloc_buffer(bytes + 8)};
+    job->request = (struct tb_request){
+        .volume = view->volume,
+        .op = op,
+        .flags = chance(8) ? TB_REQUEST_FUA : 0,
+        .offset_bytes = cell_offset(first),
+        .length_bytes =
+            count ? cell_offset(first + count - 1) + TB_SECTOR_BYTES - cell_offset(first) : 0,
+        .data = job->buffer + (chance(8) ? 8 : 0),
+        .done = completed};
+    process->jobs = job;
+    process->job_count++;
+    fill(job);
+    tb_lane_submit(job->lane, &job->request);
+}
+
+static enum tb_op random_op(void)
+{
+    static const enum tb_op ops[] = {
+        TB_OP_READ,  TB_OP_READ,  TB_OP_READ,  TB_OP_READ,  TB_OP_READ,  TB_OP_WRITE, TB_OP_WRITE,
+        TB_OP_WRITE, TB_OP_WRITE, TB_OP_WRITE, TB_OP_WRITE, TB_OP_WRITE, TB_OP_WRITE, TB_OP_WRITE,
+        TB_OP_WRITE, TB_OP_FLUSH, TB_OP_FLUSH, TB_OP_ZERO,  TB_OP_ZERO};
+    return chance(4) ? (chance(50) ? TB_OP_CACHE : TB_OP_STATUS) : ops[roll(TB_COUNT(ops))];
+}
+
+void load_random(struct process *process)
+{
+    int volume = chance(75) ? 0 : 1;
+    enum tb_op op = random_op();
+    if (!process->views[volume].volume || process->job_count >= 24)
+        return;
+    /* Half of all requests stay near the last one, to meet it in the engine. */
+    uint32_t first =
+        (uint32_t)(chance(50) ? roll(CELLS) : (world.last_cell + CELLS - 24 + roll(48)) % CELLS);
+    uint32_t count = 1 + (uint32_t)roll(chance(65) ? 12 : 4 * EXTENT_SECTORS);
+    world.last_cell = first;
+    if (chance(op == TB_OP_ZERO ? 70 : 25)) {
+        first -= first % EXTENT_SECTORS;
+        count = (uint32_t)tb_round_up(count, EXTENT_SECTORS);
+    }
+    uint32_t room = op == TB_OP_ZERO ? CELLS - first : CLUSTER_CELLS - first % CLUSTER_CELLS;
+    if (op == TB_OP_ZERO && chance(8))
+        count = room;
+    submit(process, volume, op, first, op == TB_OP_FLUSH ? 0 : (uint32_t)tb_min(count, room), NULL);
+}
+
+void load_cancel(struct process *process, bool all)
+{
+    for (struct job *job = process->jobs; job; job = job->next) {
+        if (all || chance(20)) {
+            job->cancelled = true;
+            tb_lane_cancel(job->lane, &job->request);
+        }
+    }
+}
+
+void load_drain(struct process *process)
+{
+    load_cancel(process, true);
+    AWAIT(!process->jobs, 120, "cancelled requests");
+}
+
+void load_scan(struct process *process)
+{
+    for (int volume = 0; volume < VOLUMES; volume++)
+        for (uint32_t cell = 0; cell < CELLS && process->views[volume].volume;
+             cell += CLUSTER_CELLS)
+            submit(process, volume, TB_OP_READ, cell, CLUSTER_CELLS, NULL);
+    AWAIT(!process->jobs, 3600, "a scan");
+}
+
+void load_probe_hot(struct process *process)
+{
+    const struct view *view = &process->views[0];
+    uint32_t cell = (uint32_t)roll(CELLS);
+    if (!view->volume || view->volume->read_only || view->volume->flush_to_store ||
+        process->pool->hot.failed)
+        return;
+    for (uint32_t tries = 0; tries < CELLS;
+         tries += EXTENT_SECTORS, cell = (cell + EXTENT_SECTORS) % CELLS) {
+        if (view->timeline->cells[cell].busy ||
+            !tb_set_has(&view->volume->dirty, cell_offset(cell) / EXTENT_BYTES))
+            continue;
+        static const enum tb_op ops[] = {TB_OP_WRITE, TB_OP_FLUSH, TB_OP_READ};
+        for (size_t i = 0; i < TB_COUNT(ops); i++) {
+            bool done = false;
+            submit(process, 0, ops[i], cell, ops[i] != TB_OP_FLUSH, &done);
+            AWAIT(done, 15, "hot I/O while the store is down");
+        }
+        return;
+    }
+}
+
+void load_sprinkle(struct process *process, int volume)
+{
+    for (int i = 0; i < 5; i++)
+        submit(process, volume, TB_OP_WRITE, (uint32_t)roll(CELLS), 1, NULL);
+    AWAIT(!process->jobs, 600, "writes over unreadable extents");
+}

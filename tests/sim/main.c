@@ -1,0 +1,67 @@
+/* tierblk-sim [--seeds COUNT] [--first SEED] [--verbose] */
+#include "sim.h"
+
+#include "base/units.h"
+
+#include <malloc.h>
+#include <signal.h>
+#include <stdarg.h>
+#include <stdio.h>
+#include <unistd.h>
+
+static char verdict[256]; /* ready before a seed runs, so that a signal handler can print it */
+
+static void crashed(int signal_number)
+{
+    (void)signal_number;
+    _exit(write(STDOUT_FILENO, verdict, strlen(verdict)) < 0 ? 2 : 1);
+}
+
+void fail(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    vprintf(format, arguments);
+    va_end(arguments);
+    printf("\n%s", verdict);
+    fflush(stdout);
+    _exit(1);
+}
+
+static void log_line(int priority, const char *line)
+{
+    trace("log: %s", line);
+    if (priority == LOG_CRIT && strstr(line, "internal error"))
+        fail("%s", line);
+}
+
+int main(int argc, char **argv)
+{
+    uint64_t count = 1;
+    uint64_t first = 1;
+    for (int i = 1; i < argc; i++) {
+        uint64_t *value = !strcmp(argv[i], "--seeds")   ? &count
+                          : !strcmp(argv[i], "--first") ? &first
+                                                        : NULL;
+        if (strcmp(argv[i], "--verbose") == 0) {
+            world.verbose = true;
+        } else if (!value || ++i == argc || tb_parse_count(argv[i], value, NULL) < 0) {
+            fputs("usage: tierblk-sim [--seeds COUNT] [--first SEED] [--verbose]\n", stderr);
+            return 2;
+        }
+    }
+    mallopt(M_MMAP_THRESHOLD, 32 << 20);
+    mallopt(M_TRIM_THRESHOLD, 256 << 20);
+    tb_log_set_sink(log_line);
+    signal(SIGABRT, crashed);
+    signal(SIGSEGV, crashed);
+    for (uint64_t seed = first; seed < first + count; seed++) {
+        tb_format(verdict, sizeof verdict,
+                  "replay it with: tierblk-sim --first %ju --verbose\n%ju passed, 1 failed\n",
+                  (uintmax_t)seed, (uintmax_t)(seed - first));
+        world_reset(seed);
+        story_run();
+    }
+    printf("%ju passed, 0 failed\n", (uintmax_t)count);
+    return 0;
+}

@@ -1,0 +1,269 @@
+/* An object store that can fail any call, stall, lose its reply, garble a body, or act on a request
+ * long after its sender has given up. */
+#include "sim.h"
+
+#define STALL_US (10 * TB_SECOND_US)
+
+enum fate {
+    WORKS,
+    FAILS,
+    LOSES_REPLY,
+    LANDS_LATE,
+    GARBLES
+};
+
+struct client {
+    struct tb_store store;
+    struct process *process;
+    bool cancelled;
+};
+
+struct flight {
+    struct client *client;
+    struct process *process;
+    struct tb_store_request *request; /* NULL once it is answered */
+    struct tb_store_request copy;
+    char key[TB_STORE_KEY_BYTES];
+    enum fate fate;
+    bool acted;
+    struct flight *next;
+};
+
+struct bucket bucket;
+static struct flight *flights;
+
+static size_t lower_bound(const char *key)
+{
+    size_t at = 0;
+    while (at < bucket.count && strcmp(bucket.objects[at].key, key) < 0)
+        at++;
+    return at;
+}
+
+struct object *bucket_find(const char *key)
+{
+    size_t at = lower_bound(key);
+    return at < bucket.count && strcmp(bucket.objects[at].key, key) == 0 ? &bucket.objects[at]
+                                                                         : NULL;
+}
+
+static enum tb_store_result put(const struct tb_store_request *request, bool alive)
+{
+    struct object *object = bucket_find(request->key);
+    if (object && request->if_absent)
+        return TB_STORE_EXISTS;
+    if (!object) {
+        size_t at = lower_bound(request->key);
+        bucket.objects = tb_realloc(bucket.objects, (bucket.count + 1) * sizeof *object);
+        object = &bucket.objects[at];
+        memmove(object + 1, object, (bucket.count++ - at) * sizeof *object);
+        *object = (struct object){0};
+        tb_format(object->key, sizeof object->key, "%s", request->key);
+    }
+    object->bytes = request->length_bytes;
+    object->data = memcpy(tb_realloc(object->data, object->bytes), request->data, object->bytes);
+    audit_put(object, alive);
+    return TB_STORE_OK;
+}
+
+static enum tb_store_result get(struct tb_store_request *request, bool garble)
+{
+    const struct object *object = bucket_find(request->key);
+    if (!object || object->unreadable)
+        return object && object->bytes % 2 ? TB_STORE_ARCHIVED : TB_STORE_MISSING;
+    uint64_t at = tb_min(request->offset_bytes, object->bytes);
+    request->got_bytes = tb_min(request->length_bytes, object->bytes - at);
+    memcpy(request->data, object->data + at, request->got_bytes);
+    if (garble && request->got_bytes && chance(50))
+        ((uint8_t *)request->data)[roll(request->got_bytes)] ^= 0x10;
+    else if (garble)
+        request->got_bytes = roll(request->got_bytes + 1);
+    return TB_STORE_OK;
+}
+
+static void erase(const struct tb_store_request *request, bool some)
+{
+    for (uint32_t i = 0; i < request->object_count; i++) {
+        struct object *object = bucket_find(request->objects[i].key);
+        if (!object || (some && chance(50)))
+            continue;
+        audit_delete(object->key);
+        free(object->data);
+        memmove(object, object + 1,
+                (size_t)(&bucket.objects[--bucket.count] - object) * sizeof *object);
+    }
+}
+
+/* Pages are short, and some are empty. The token is the key to go on from. */
+static void list(struct tb_store_request *request)
+{
+    size_t prefix_bytes = strlen(request->key);
+    uint64_t limit = chance(70) ? request->object_capacity : roll(5);
+    size_t at = lower_bound(request->token[0] ? request->token : request->key);
+    request->object_count = 0;
+    request->token[0] = '\0';
+    for (; at < bucket.count && strncmp(bucket.objects[at].key, request->key, prefix_bytes) == 0;
+         at++) {
+        struct tb_store_object found = {.size_bytes = bucket.objects[at].bytes};
+        memcpy(found.key, bucket.objects[at].key, sizeof found.key);
+        if (request->folders)
+            found.key[prefix_bytes + strcspn(found.key + prefix_bytes, "/") + 1] = '\0';
+        if (request->object_count &&
+            !strcmp(found.key, request->objects[request->object_count - 1].key))
+            continue;
+        if (request->object_count == limit) {
+            memcpy(request->token, found.key, sizeof found.key);
+            return;
+        }
+        request->objects[request->object_count++] = found;
+    }
+}
+
+static enum tb_store_result act(struct flight *flight, struct tb_store_request *request)
+{
+    switch (request->op) {
+    case TB_STORE_GET:
+        return get(request, flight->fate == GARBLES);
+    case TB_STORE_PUT:
+        return put(request, flight->request && !flight->process->dead);
+    case TB_STORE_DELETE:
+        erase(request, flight->fate != WORKS);
+        return flight->fate == WORKS ? TB_STORE_OK : TB_STORE_REFUSED;
+    case TB_STORE_LIST:
+        list(request);
+        return TB_STORE_OK;
+    default:
+        return bucket_find(request->key) ? TB_STORE_OK : TB_STORE_MISSING;
+    }
+}
+
+static bool changes_bucket(const struct tb_store_request *request)
+{
+    return request->op == TB_STORE_PUT || request->op == TB_STORE_DELETE;
+}
+
+static void answer(struct flight *flight, enum tb_store_result result)
+{
+    struct tb_store_request *request = flight->request;
+    if (!request)
+        return;
+    /* The sender's buffers are about to go, and the request may yet arrive. */
+    if (!flight->acted && changes_bucket(request)) {
+        size_t bytes = request->op == TB_STORE_PUT
+                           ? request->length_bytes
+                           : request->object_count * sizeof *request->objects;
+        flight->copy = *request;
+        flight->copy.key = flight->key;
+        flight->copy.objects = flight->copy.data =
+            memcpy(tb_realloc(NULL, bytes),
+                   request->op == TB_STORE_PUT ? request->data : request->objects, bytes);
+    }
+    request->result = result;
+    tb_format(request->cause, sizeof request->cause, "result %d", result);
+    flight->request = NULL;
+    tb_event_post(&request->done);
+}
+
+static void reply(void *argument, uint64_t result)
+{
+    answer(argument, (enum tb_store_result)result);
+}
+
+static void arrive(void *argument, uint64_t tag)
+{
+    struct flight *flight = argument;
+    struct tb_store_request *request = flight->request ? flight->request : &flight->copy;
+    (void)tag;
+    flight->acted = true;
+    if (!flight->request && !flight->copy.data)
+        return;
+    enum tb_store_result result = act(flight, request);
+    trace("store: op %d %s%s gives %d%s", request->op, request->key,
+          request->op == TB_STORE_DELETE ? request->objects->key : "", result,
+          flight->request ? "" : ", late");
+    free(flight->copy.data);
+    flight->copy.data = NULL;
+    at_time(world.now_us + latency(world.store_us), reply, flight,
+            flight->fate == LOSES_REPLY ? TB_STORE_UNAVAILABLE : result);
+}
+
+static enum fate choose_fate(const struct tb_store_request *request)
+{
+    if (world.outage && (world.outage != STORE_NO_PUTS || request->op == TB_STORE_PUT))
+        return FAILS;
+    if (!chance(world.store_faults))
+        return WORKS;
+    enum fate fate = (enum fate)(1 + roll(GARBLES));
+    return fate != GARBLES && !changes_bucket(request) ? FAILS : fate;
+}
+
+static void submit(struct tb_store *store, struct tb_store_request *request)
+{
+    struct client *client = TB_CONTAINER(store, struct client, store);
+    struct flight *flight = tb_alloc(sizeof *flight);
+    *flight = (struct flight){client, client->process, request, .fate = choose_fate(request),
+                              .next = flights};
+    tb_format(flight->key, sizeof flight->key, "%s", request->key);
+    flights = flight;
+    if (client->cancelled || client->process->dead) {
+        flight->acted = true;
+        answer(flight, TB_STORE_CANCELLED);
+        return;
+    }
+    bucket.requests++;
+    if (flight->fate != WORKS)
+        world.trouble_tick = world.tick;
+    bool stalls = world.outage == STORE_SILENT || (!world.outage && chance(10));
+    uint64_t failure_us = world.now_us + (stalls ? STALL_US : latency(world.store_us));
+    flight->acted = flight->fate == FAILS;
+    if (flight->fate == FAILS || flight->fate == LANDS_LATE)
+        at_time(failure_us, reply, flight, chance(20) ? TB_STORE_REFUSED : TB_STORE_UNAVAILABLE);
+    if (flight->fate == LANDS_LATE)
+        at_time(failure_us + 1 + roll(chance(50) ? 8 * TB_SECOND_US : 100 * TB_MS_US), arrive,
+                flight, 0);
+    else if (flight->fate != FAILS)
+        at_time(world.now_us + latency(world.store_us), arrive, flight, 0);
+}
+
+static int configure(struct tb_store *store, const struct tb_store_options *options,
+                     struct tb_error *error)
+{
+    (void)store, (void)options, (void)error;
+    return 0;
+}
+
+static void cancel(struct tb_store *store)
+{
+    struct client *client = TB_CONTAINER(store, struct client, store);
+    client->cancelled = true;
+    for (struct flight *flight = flights; flight; flight = flight->next)
+        if (flight->request && flight->client == client)
+            answer(flight, TB_STORE_CANCELLED);
+}
+
+static void close_store(struct tb_store *store)
+{
+    free(TB_CONTAINER(store, struct client, store));
+}
+
+int store_open(struct tb_env *env, const struct tb_store_options *options, struct tb_store **store,
+               struct tb_error *error)
+{
+    struct client *client = tb_alloc(sizeof *client);
+    (void)options, (void)error;
+    *client = (struct client){
+        {submit, configure, cancel, close_store}, TB_CONTAINER(env, struct process, env), false};
+    *store = &client->store;
+    return 0;
+}
+
+void bucket_reset(void)
+{
+    for (struct flight *flight; (flight = flights);) {
+        flights = flight->next;
+        free(flight->copy.data);
+        free(flight);
+    }
+    while (bucket.count > 0)
+        free(bucket.objects[--bucket.count].data);
+}
