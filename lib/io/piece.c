@@ -207,6 +207,9 @@ static bool consult(struct tb_piece *piece)
     if (piece->stage == TB_PIECE_UNSEAL) {
         ready = tb_journal_reach(&pool->hot, piece->position, &piece->io.done);
         piece->io.result = pool->hot.failure.code;
+        /* The device may still call the slot clean, so the next write must not be a hit. */
+        if (piece->io.result < 0)
+            tb_slots_stamp(&pool->hot.slots, piece->slot, 0);
     } else if (piece->stage == TB_PIECE_DRAIN) {
         ready = await_drain(piece);
     } else if (piece->stage == TB_PIECE_RECORD) {

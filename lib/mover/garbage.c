@@ -162,7 +162,23 @@ static int visit_commit(void *context, const struct tb_store_object *object)
     return discard(sweep, refuse);
 }
 
-/* With no shipment under way, a commit that steps over the undecided packs decides them. */
+/* Waits until no shipment is under way. Then later ones use no pack number below `next_pack`.
+ * With 0, it makes sure instead that the volume is still this pool's. */
+static int catch_up(struct sweep *sweep, uint64_t next_pack)
+{
+    struct tb_volume *volume = sweep->volume;
+    int result =
+        tb_gate_enter(&volume->pool->tasks, &volume->committing, 1, &sweep->asker->patience);
+    if (result < 0)
+        return result;
+    volume->next_pack = tb_max(volume->next_pack, next_pack);
+    if (volume->state == TB_VOLUME_ACTIVE && next_pack == 0)
+        result = tb_publish_check_fresh(volume, sweep->asker);
+    tb_gate_leave(&volume->committing, 1);
+    return result == -EAGAIN ? 0 : result;
+}
+
+/* A commit that steps over the undecided packs decides them. */
 static int decide(struct sweep *sweep)
 {
     struct tb_volume *volume = sweep->volume;
@@ -171,15 +187,7 @@ static int decide(struct sweep *sweep)
     sweep->undecided = (struct tb_bin){0};
     for (size_t i = 0; i < packs.count; i++)
         end = tb_max(end, packs.at[i].name.number + 1);
-    int result =
-        tb_gate_enter(&volume->pool->tasks, &volume->committing, 1, &sweep->asker->patience);
-    if (result == 0) {
-        volume->next_pack = tb_max(volume->next_pack, end);
-        if (volume->state == TB_VOLUME_ACTIVE)
-            result = tb_publish_check_fresh(volume, sweep->asker);
-        tb_gate_leave(&volume->committing, 1);
-    }
-    result = result == -EAGAIN ? 0 : result;
+    int result = end ? catch_up(sweep, end) : 0;
     if (result == 0 && end > volume->chain.commit.next_pack)
         result = tb_ship(volume, (struct tb_terms){0}, NULL, NULL, sweep->asker);
     for (size_t i = 0; i < packs.count && result == 0; i++)
@@ -200,7 +208,9 @@ int tb_garbage_sweep(struct tb_volume *volume, const struct tb_asker *asker)
     garbage->stuck_weight = 0;
     tb_set_clear(&garbage->tried);
     tb_bin_clear(&garbage->retained);
-    int result = tb_chain_list(chain, packs.text, false, visit_pack, &sweep, asker);
+    int result = catch_up(&sweep, 0);
+    if (result == 0)
+        result = tb_chain_list(chain, packs.text, false, visit_pack, &sweep, asker);
     if (result == 0)
         result = decide(&sweep);
     if (result == 0)

@@ -174,6 +174,9 @@ void tb_shipment_end(struct tb_shipment *shipment)
     if (shipment->pack)
         drop_buffer(shipment, shipment->pack);
     free(shipment->scratch);
+    /* What is missing may have been deleted by a new owner. */
+    if (tb_is_damage(shipment->edit.result))
+        shipment->volume->fresh = false;
     if (shipment->uploaded && !shipment->committed)
         tb_garbage_suspect(shipment->volume);
     tb_edit_end(&shipment->edit, shipment->committed);
