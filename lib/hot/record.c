@@ -25,7 +25,7 @@ void tb_code_record(struct tb_codec *codec, const struct tb_geometry *geometry,
         tb_code_blob(codec, &record->blob, &record->blob_bytes);
         tb_code_require(codec, record->blob_bytes == 0 ||
                                    record->blob_bytes == tb_mask_bytes(geometry->extent_bytes));
-        /* fall through */
+        __attribute__((fallthrough));
     case TB_RECORD_FREE:
         limit = geometry->slots;
         break;

@@ -22,7 +22,7 @@ static uint8_t *take_scratch(struct tb_lane *lane)
         lane->unmade_scratch--;
         return tb_alloc_buffer(lane->extent_bytes);
     }
-    memcpy(&lane->free_scratch, scratch, sizeof scratch);
+    memcpy(&lane->free_scratch, scratch, sizeof lane->free_scratch);
     return scratch;
 }
 
@@ -254,7 +254,7 @@ static void advance(struct tb_event *event)
             submit(piece, TB_PIECE_ASIDE_WRITE, piece->aside, 0, extent_bytes, piece->scratch);
             return;
         }
-        /* fall through */
+        __attribute__((fallthrough));
     case TB_PIECE_UNSEAL:
     case TB_PIECE_DRAIN:
     case TB_PIECE_ASIDE_WRITE:
