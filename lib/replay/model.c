@@ -6,9 +6,11 @@
 
 #define RESERVE_ONE_IN 50U /* slots that the engine keeps free */
 #define MIN_RESERVE    8U
+#define MAX_RESERVE    8192U
+#define GATHER_MS      1000U /* in which dirty victims share a pack */
 #define VICTIM_BATCH   64U
 #define COMMIT_PUTS    2U /* beside the data: a pack of map pages, and the commit itself */
-#define GET_BYTES      (4 * TB_MIB)
+#define GET_BYTES      (2 * TB_MIB)
 
 #define SWEEP_MS 1000U
 /* Sweeps and checkpoints visit every slot. However short their intervals, they get this many visits
@@ -27,6 +29,7 @@ struct tb_model {
     uint64_t swept_ms;
     uint64_t changed_ms; /* when the first change since the last checkpoint came, or TB_NEVER */
     uint64_t pack_bytes; /* in the pack that is being filled */
+    uint64_t pack_ms;    /* when that began */
     uint64_t get_next;   /* the key that could join the last GET */
     uint64_t get_bytes;
 };
@@ -46,7 +49,7 @@ struct tb_model *tb_model_create(uint32_t slots, const struct tb_settings *setti
     model->settings = *settings;
     model->policy = tb_policy_create(slots, (uint32_t)settings->extent_bytes, &settings->policy, 0);
     tb_model_slots_init(&model->slots, slots, settings->extent_bytes);
-    model->reserve = (uint32_t)tb_max(slots / RESERVE_ONE_IN, MIN_RESERVE);
+    model->reserve = (uint32_t)tb_clamp(slots / RESERVE_ONE_IN, MIN_RESERVE, MAX_RESERVE);
     model->changed_ms = TB_NEVER;
     return model;
 }
@@ -97,12 +100,14 @@ static bool upload(struct tb_model *model, uint32_t slot)
     if (!model->slots.at[slot].dirty)
         return false;
 
-    bool begins = model->pack_bytes == 0 || model->pack_bytes >= model->settings.pack_bytes;
+    bool begins = model->pack_bytes == 0 || model->pack_bytes >= model->settings.pack_bytes ||
+                  model->now_ms - model->pack_ms >= GATHER_MS;
 
     complete(model, slot, &model->counters.filled_bytes);
     model->slots.at[slot].dirty = false;
     model->counters.uploaded_bytes += model->settings.extent_bytes;
     model->counters.store_puts += begins;
+    model->pack_ms = begins ? model->now_ms : model->pack_ms;
     model->pack_bytes = (begins ? 0 : model->pack_bytes) + model->settings.extent_bytes;
     return begins;
 }

@@ -11,12 +11,11 @@ import pytest
 from harness.data import GIB, KIB, MIB, noise, write
 
 EXTENT = 64 * KIB
-BLOCK = noise(MIB)
 
 
 def save_iolog(path, requests):
-    path.write_text("fio version 3 iolog\n" + "".join(
-        f"{time} vol {op} {offset} {length}\n" for time, (op, offset, length) in enumerate(requests)))
+    lines = [f"{time} vol {op} {at} {length}\n" for time, (op, at, length) in enumerate(requests)]
+    path.write_text("fio version 3 iolog\n" + "".join(lines))
     return path
 
 
@@ -85,7 +84,7 @@ def test_the_access_log_holds_each_request_across_restarts(pool, scratch):
     disk = pool.create()
     disk.pread(512, 0)
     pool.set(access_log=log)
-    disk.pwrite(BLOCK[:4096], 512)
+    disk.pwrite(noise(4096), 512)
     disk.flush()
     disk.trim(MIB, MIB)
     pool.stop()
@@ -141,8 +140,8 @@ def compare_with_replay(new_pool, scratch, requests, hot, margin):
     model = replay(pool, save_iolog(scratch / "trace", requests), live["capacity_bytes"])
     for name, counters in ("live", live), ("replay", model):
         print(f"{name}: {counters['cold_reads'] / counters['reads']:.1%} of reads wait,",
-              f"{counters['fetched_bytes'] / MIB:.0f} MiB fetched,", counters["store_gets"], "GETs,",
-              counters["store_puts"], "PUTs")
+              f"{counters['fetched_bytes'] / MIB:.0f} MiB fetched,",
+              counters["store_gets"], "GETs,", counters["store_puts"], "PUTs")
     assert live["reads"] == model["reads"]
     assert live["fetched_bytes"] == pytest.approx(model["fetched_bytes"], rel=0.15)
     return live

@@ -50,7 +50,7 @@ void cli_print_bill(const struct tb_usage *usage, const struct tb_prices *prices
     printf("%-61s %10.2f\n\n", label, bill.all_nvme);
     printf("Prices are AWS's for %s in USD, unless --price sets them.\n", prices->list);
     printf("Requests are scaled to a month from %s%s.\n",
-           tb_duration_brief(usage->duration_ms).text,
+           tb_duration_brief(tb_max(usage->duration_ms, TB_SECOND_MS)).text,
            usage->duration_ms < STEADY_MS ? ", which may not be typical" : "");
 }
 
