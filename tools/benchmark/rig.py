@@ -26,12 +26,17 @@ class Failure(Exception):
     """A program that the benchmark runs has failed."""
 
 
-def run(*command: object, env: dict[str, str] | None = None) -> str:
+def run(*command: object) -> str:
     words = list(map(str, command))
-    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True, env=env)
-    if done.returncode:
-        raise Failure(f"{' '.join(words)} exited {done.returncode}: {done.stderr or done.stdout}")
-    return done.stdout
+    with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
+                          stderr=subprocess.PIPE, text=True) as child:
+        try:
+            out, err = child.communicate()
+        finally:
+            child.terminate()  # after an interrupt; a kill would orphan what it has started
+    if child.returncode:
+        raise Failure(f"{' '.join(words)} exited {child.returncode}: {err or out}")
+    return out
 
 
 def timed(*command: object) -> float:
