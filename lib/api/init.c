@@ -1,6 +1,7 @@
 /* Makes a pool. A directory is a pool once it has the entry TB_POOL_HOT, which comes last and by a
  * rename, so an interrupted attempt leaves no half-made pool. A failed one undoes its steps. */
 #include "api/claim.h"
+#include "api/identity.h"
 #include "api/pool.h"
 #include "base/units.h"
 #include "os/file.h"
@@ -182,6 +183,7 @@ static int read_options(struct init *init, const char *const *options, struct tb
 static void remove_entries(const struct init *init)
 {
     unlinkat(init->pool_fd, PENDING_HOT, 0);
+    unlinkat(init->pool_fd, TB_POOL_ID, 0);
     unlinkat(init->pool_fd, TB_POOL_TAIL, 0);
 }
 
@@ -250,6 +252,8 @@ static int build(struct init *init, const char *const *options, struct tb_error 
         result = tb_claim_allocate(&init->hot, error);
     if (result == 0)
         result = tb_pool_format(init->pool.path, init->hot.disk, init->settings_text, error);
+    if (result == 0)
+        result = tb_identity_record(init->pool.path, init->hot.disk, error);
     return result < 0 ? result : publish(init, error);
 }
 

@@ -2,6 +2,7 @@
 #include "api/pool.h"
 
 #include "api/call.h"
+#include "api/identity.h"
 #include "os/disk.h"
 #include "os/host.h"
 
@@ -89,6 +90,8 @@ int tb_pool_open(const char *path, struct tb_pool **pool, struct tb_error *error
     struct tb_disk *disk = NULL;
     struct tb_blocking_call recover = {.call.run = tb_engine_recover};
     int result = open_hot(path, &disk, error);
+    if (result == 0)
+        result = tb_identity_check(path, disk, error);
     if (result == 0)
         result = start_engine(path, disk, &recover, pool, error);
     if (result < 0)

@@ -6,6 +6,7 @@
 
 /* In a pool's directory. */
 #define TB_POOL_HOT  "hot0" /* the hot file, or a symbolic link to it or to a device */
+#define TB_POOL_ID   "pool-id"
 #define TB_POOL_TAIL "journal.tail"
 #define TB_POOL_COLD "cold" /* the default store */
 

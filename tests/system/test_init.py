@@ -6,7 +6,7 @@ import subprocess
 
 import pytest
 
-from harness import BIN, GIB, MIB, ROOT, Model, noise
+from harness import BIN, GIB, MIB, ROOT, Model, assert_same, noise
 
 pytestmark = pytest.mark.quick
 
@@ -61,6 +61,27 @@ def test_a_hot_file_inside_the_pool_moves_with_it(new_pool):
     pool.kill()
     shutil.move(pool.path, moved.path)
     model.verify(moved.start().connect())
+
+
+def test_devices_whose_names_were_swapped_are_refused_untouched(new_pool, scratch):
+    one, two, model = new_pool().init("16M"), new_pool().init("16M"), Model(MIB)
+    model.write(one.start().create(), noise(MIB))
+    one.kill()
+
+    def swap():
+        one.hot_path.rename(scratch / "aside")
+        two.hot_path.rename(one.hot_path)
+        (scratch / "aside").rename(two.hot_path)
+
+    swap()
+    files = [one.hot_path, two.hot_path, one.path / "journal.tail"]
+    before = [path.read_bytes() for path in files]
+    for pool in (one, two):
+        assert f"{pool.hot_path} belongs to another pool" in pool.run("serve", status=1).stderr
+    for path, content in zip(files, before):
+        assert_same(path.read_bytes(), content)
+    swap()
+    model.verify(one.start().connect())
 
 
 def test_an_interrupted_init_can_be_run_again(new_pool):
