@@ -15,7 +15,8 @@
 #include <unistd.h>
 
 enum {
-    EXIT_USAGE = 2
+    EXIT_USAGE = 2,
+    QUIET_S = 3,
 };
 
 struct servers {
@@ -57,10 +58,11 @@ static void prepare_process(void)
     tb_ublk_prepare_process();
     tb_log_set_sink(stderr_is_journal() ? log_to_journal : log_with_time);
 
-    /* Left alone, glibc raises both limits after the first large free, and from then on keeps the
-     * memory of pack buffers for good. */
-    mallopt(M_MMAP_THRESHOLD, (int)(512 * TB_KIB));
-    mallopt(M_TRIM_THRESHOLD, (int)(4 * TB_MIB));
+    /* Faulting in fresh pages for each pack and each fetch would cost more than all else that a
+     * move does. So freed buffers stay, in the one arena that malloc_trim can empty later. */
+    mallopt(M_ARENA_MAX, 1);
+    mallopt(M_MMAP_THRESHOLD, (int)(32 * TB_MIB));
+    mallopt(M_TRIM_THRESHOLD, (int)(256 * TB_MIB));
 
     struct rlimit files;
     if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
@@ -69,7 +71,7 @@ static void prepare_process(void)
     }
 }
 
-/* Every later thread inherits the mask, so only sigwait sees these. */
+/* Every later thread inherits the mask, so only await_stop sees these. */
 static void block_stop_signals(sigset_t *signals)
 {
     signal(SIGPIPE, SIG_IGN);
@@ -81,6 +83,19 @@ static void block_stop_signals(sigset_t *signals)
     if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN) /* nohup */
         sigaddset(signals, SIGHUP);
     pthread_sigmask(SIG_BLOCK, signals, NULL);
+}
+
+/* Returns the signal. Meanwhile it gives freed memory back whenever the daemon has been quiet. */
+static int await_stop(const sigset_t *signals)
+{
+    for (;;) {
+        clock_t before = clock();
+        int number = sigtimedwait(signals, NULL, &(struct timespec){.tv_sec = QUIET_S});
+        if (number > 0)
+            return number;
+        if (clock() - before < QUIET_S * CLOCKS_PER_SEC / 50)
+            malloc_trim(0);
+    }
 }
 
 /* The control socket comes last: once it answers, all the rest does. */
@@ -120,13 +135,13 @@ static int serve(struct tb_daemon *daemon, const struct tb_config *config, struc
     int result = tb_pool_open(daemon->pool_path, &daemon->pool, error);
     if (result < 0)
         return result;
+    malloc_trim(0); /* what recovery used */
     struct servers servers = {0};
     result = start(daemon, config, &servers, error);
     if (result == 0) {
-        int number = 0;
         tb_log(LOG_INFO, "serving %s, with NBD at %s", daemon->pool_path, config->nbd.socket_path);
         sd_notify(0, "READY=1");
-        sigwait(&signals, &number);
+        int number = await_stop(&signals);
         sd_notify(0, "STOPPING=1");
         tb_log(LOG_INFO, "stopping on SIG%s", sigabbrev_np(number));
     }
