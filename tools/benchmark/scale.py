@@ -30,11 +30,11 @@ def measure_full_tiers(rig: Rig, report: Report) -> None:
     """Memory and restart follow the number of slots, of which small extents make many."""
     extent = 16 * KIB
     counts = [factor * rig.size // 16 // extent for factor in FACTORS]
-    table = report.table("A hot tier with every slot written",
+    table = report.table("A hot tier, written full",
                          [f"{count:,} slots" for count in counts])
     for column, count in zip(table.columns, counts):
         note(column)
-        pool = Pool(rig, "full", count * extent * 5 // 4 + 32 * MIB, "-o", f"extent-size={extent}",
+        pool = Pool(rig, "full", count * extent + 16 * MIB, "-o", f"extent-size={extent}",
                     "-o", "preallocation=off", "-o", "checkpoint-interval=off")
         fill(pool.create("vol", count * extent), count * extent)
         crash_and_restart(pool, table, column)
