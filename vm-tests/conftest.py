@@ -11,6 +11,7 @@ import contextlib
 import itertools
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -24,6 +25,10 @@ from rig.guest import Guest  # noqa: E402
 from rig.pool import Pool  # noqa: E402
 
 NUMBERS = itertools.count()
+
+
+def pytest_configure():
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that Ceph is stopped
 
 
 @pytest.hookimpl(hookwrapper=True)

@@ -49,9 +49,10 @@ def test_fua_writes_survive_a_power_cut_without_a_flush(boot, scratch):
         guest.mount("/dev/vmdisk0", "/mnt/pools")
         pool = Pool(guest, "/mnt/pools/pool").init(SPARE, checkpoint_interval="off").start()
         device = pool.attach("vol", "16M")
+        flushes = pool.stats()["flushes"]
         guest.run(fio(device, f"{load} --verify_pattern=0x01 --verify=pattern"))
         guest.run(fio(device, load))  # overwrites, for which nothing else would sync
-        assert pool.stats()["flushes"] == 0
+        assert pool.stats()["flushes"] == flushes
         guest.cut_power()
 
     guest = boot("--disk", system, "--disk", hot)

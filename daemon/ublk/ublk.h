@@ -11,10 +11,10 @@
 struct tb_ublk;
 
 struct tb_ublk_attachment {
-    char volume[2 * TB_NAME_MAX + 2]; /* VOL or VOL@SNAP */
-    char device[32];                  /* "/dev/ublkbN", or "" while there is none */
-    const char *state;                /* "attached", "starting" or "failed" */
-    struct tb_error error;            /* why it failed */
+    char volume[TB_NAME_MAX + 1];
+    char device[32];       /* "/dev/ublkbN", or "" while there is none */
+    const char *state;     /* "attached", "starting" or "failed" */
+    struct tb_error error; /* why it failed */
 };
 
 /* Call it before the process has a second thread. It marks this thread and all later ones as
