@@ -43,6 +43,7 @@ struct tb_cold {
     struct tb_tasks *tasks;
     struct tb_store *store;
     bool single_writer;
+    bool probing;    /* for a new pool, whose maker reports the one failure that counts */
     bool down;       /* background work has failed for a while, and no PUT has worked since */
     uint64_t put_us; /* when one last did */
     char put_problem[256];

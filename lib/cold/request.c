@@ -50,7 +50,8 @@ static void note_health(struct tb_cold *cold, enum tb_store_op op, const struct 
     }
     if (!tb_is_transient(error->code) || op == TB_STORE_DELETE)
         return;
-    tb_log(LOG_WARNING, "%s", error->message);
+    if (!cold->probing)
+        tb_log(LOG_WARNING, "%s", error->message);
     tb_format(op == TB_STORE_PUT ? cold->put_problem : cold->read_problem, sizeof cold->put_problem,
               "%s", error->message);
 }

@@ -96,7 +96,9 @@ static int join_store(struct tb_call *call, uint32_t *extent_bytes)
     struct tb_pool *pool = call->pool;
     struct tb_chain chain = {.cold = &pool->cold, .name = "probe", .counters = &pool->counters};
     struct tb_asker asker = tb_background(&call->error);
+    pool->cold.probing = true;
     int result = tb_chain_join_store(&chain, extent_bytes, &asker);
+    pool->cold.probing = false;
     if (result < 0)
         return result;
     if (*extent_bytes != pool->settings.extent_bytes && strstr(pool->settings_text, "extent-size="))
