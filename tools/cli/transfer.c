@@ -127,16 +127,11 @@ static int fill(struct cli *cli, struct copy *copy)
     return result < 0 ? result : assign(cli, "incomplete=default");
 }
 
-/* The daemon may take a moment to see that the connections have gone. */
 static int abandon(struct cli *cli)
 {
     const char *volume = cli->line.words[0];
     struct tb_error cause = cli->error;
-    int result = -EBUSY;
-    for (int tries = 0; result == -EBUSY && tries < 50; tries++) {
-        usleep(tries ? 100 * 1000 : 0);
-        result = cli_call(cli, tb_control_request("destroy", volume), NULL);
-    }
+    int result = cli_call(cli, tb_control_request("destroy", volume), NULL);
     return cli_fail(cli, cause.code, "%s; %s %s", cause.message, volume,
                     result == 0 ? "was removed" : "is incomplete: destroy it");
 }
