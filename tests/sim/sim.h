@@ -72,9 +72,12 @@ void run_for(uint64_t us);
 void world_reset(uint64_t seed);
 
 #define AWAIT(condition, seconds, what)                                                            \
-    for (uint64_t limit_us = world.now_us + (seconds)*TB_SECOND_US; !(condition);)                 \
-        if (!step(limit_us))                                                                       \
-    fail("stuck: %s", what)
+    do {                                                                                           \
+        uint64_t limit_us = world.now_us + (seconds)*TB_SECOND_US;                                 \
+        while (!(condition))                                                                       \
+            if (!step(limit_us))                                                                   \
+                fail("stuck: %s", what);                                                           \
+    } while (0)
 
 /* disk.c */
 
