@@ -136,6 +136,7 @@ static inline struct tb_pack tb_entry_pack(struct tb_entry entry)
 /* Leaves are level 0. A page holds the keys that start with its index. */
 static inline uint64_t tb_page_key(uint32_t level, uint64_t index)
 {
+    /* NOLINTNEXTLINE(clang-analyzer-core.UndefinedBinaryOperatorResult): it misses the cast */
     return (uint64_t)level << 56 | index;
 }
 

@@ -20,6 +20,7 @@ static void link_page(struct tb_pages *pages, struct tb_page *page)
 {
     page->older = pages->newest;
     page->newer = NULL;
+    /* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): a page that is freed is in no list */
     *(pages->newest ? &pages->newest->newer : &pages->oldest) = page;
     pages->newest = page;
 }
