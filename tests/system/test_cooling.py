@@ -4,6 +4,7 @@ import time
 
 import pytest
 from harness import KIB, MIB, Model, noise, wait_until
+from harness.background import repeating
 
 
 def heat(pool, offset):
@@ -18,14 +19,18 @@ def test_idle_extents_leave_and_busy_ones_stay(new_pool):
     model.write(disk, noise(8 * MIB))
     heats = []
 
-    def idle_part_is_cold():
+    def use_the_first_mib():
         model.verify(disk, MIB)
+        time.sleep(0.05)
+
+    def idle_part_is_cold():
         heats.append(heat(pool, 4 * MIB))
         return pool.states("vol", MIB, 7 * MIB) == {"cold"}
 
-    wait_until(idle_part_is_cold, "the idle extents to leave", timeout=120, interval=0.1)
-    assert heats[0] > heats[len(heats) // 2] > 0
-    assert pool.states("vol", 0, MIB) <= {"dirty", "clean"}
+    with repeating(use_the_first_mib):
+        wait_until(idle_part_is_cold, "the idle extents to leave", timeout=120, interval=0.2)
+        assert pool.states("vol", 0, MIB) <= {"dirty", "clean"}
+    assert heats[0] > heats[1] > 0
     assert pool.stats("vol")["cold_reads"] == 0
     model.verify(disk)
 
