@@ -113,7 +113,7 @@ static void condemn(struct tb_volume *volume, const struct tb_edit *edit, bool c
 int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_terms terms)
 {
     struct tb_commit commit = volume->chain.commit;
-    struct tb_commit rival;
+    struct tb_commit rival = {0};
     bool checkpoint = terms.checkpoint || (!terms.wall_ms && tb_commit_is_checkpoint(&commit));
     commit.number++;
     commit.state = terms.state;

@@ -181,7 +181,7 @@ struct tb_pool {
 };
 
 #define TB_VOLUME_EACH(volume, pool)                                                               \
-    for (struct tb_volume *volume = tb_pool_next(pool, 0); volume;                                 \
+    for (struct tb_volume * (volume) = tb_pool_next(pool, 0); (volume);                            \
          (volume) = tb_pool_next(pool, (volume)->number + 1))
 
 static inline struct tb_volume *tb_pool_next(const struct tb_pool *pool, uint32_t number)
