@@ -47,6 +47,7 @@ static void serve(void *argument)
 {
     struct tb_task *task = argument;
     for (;;) {
+        TB_ASSERT(task->run);
         task->run(task->argument);
         task->run = NULL;
         if (task->group && --task->group->count == 0)
