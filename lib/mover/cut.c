@@ -8,6 +8,7 @@
 
 #define MAX_SHIPMENT_BYTES TB_GIB
 #define ZEROS_US           (60 * TB_SECOND_US) /* the longest that a trim is kept from the store */
+#define TURN_US            (2 * TB_SECOND_US)  /* of shipping, while another volume waits to */
 #define FIRST_RETRY_US     (250 * TB_MS_US)
 #define MAX_RETRY_US       (4 * TB_SECOND_US)
 #define POLL_US            (100 * TB_MS_US)
@@ -146,11 +147,13 @@ static bool ship_zeros(struct tb_shipment *shipment)
     return true;
 }
 
-static bool is_enough(struct tb_shipment *shipment, uint64_t extents)
+static bool is_enough(struct tb_shipment *shipment, uint64_t extents, uint64_t started_us)
 {
     struct tb_pool *pool = shipment->volume->pool;
-    bool awaited = tb_space_is_short(pool) || pool->shippers.line.first;
-    return extents >= (awaited ? pool->space.shipment : MAX_SHIPMENT_BYTES / pool->extent_bytes) ||
+    uint64_t limit =
+        tb_space_is_short(pool) ? pool->space.shipment : MAX_SHIPMENT_BYTES / pool->extent_bytes;
+    return extents >= limit ||
+           (pool->shippers.line.first && tb_pool_us(pool) - started_us >= TURN_US) ||
            tb_edit_is_full(&shipment->edit);
 }
 
@@ -180,13 +183,13 @@ static int ship_part(struct tb_volume *volume, struct tb_error *error)
 {
     struct tb_cut *cut = &volume->cut;
     struct tb_asker asker = tb_background(error);
-    uint64_t started_us = tb_pool_us(volume->pool);
     struct tb_set taken = {0};
     struct tb_set blank = {0};
     struct tb_shipment shipment;
     bool zeroed = tb_shipment_begin(&shipment, volume, &asker) == 0 && ship_zeros(&shipment);
+    uint64_t started_us = tb_pool_us(volume->pool);
     while (zeroed && cut->left.count > 0 && shipment.edit.result == 0 &&
-           (taken.count == 0 || !is_enough(&shipment, taken.count)))
+           (taken.count == 0 || !is_enough(&shipment, taken.count, started_us)))
         tb_capture(&shipment, &taken, &blank);
 
     bool last = zeroed && cut->left.count == 0;

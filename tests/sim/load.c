@@ -170,6 +170,20 @@ void load_random(struct process *process)
     submit(process, volume, op, first, op == TB_OP_FLUSH ? 0 : (uint32_t)tb_min(count, room), NULL);
 }
 
+void load_focus(struct process *process)
+{
+    static const enum tb_op ops[] = {TB_OP_WRITE, TB_OP_READ, TB_OP_WRITE, TB_OP_FLUSH};
+    uint32_t extent_cell = (uint32_t)roll(CELLS / EXTENT_SECTORS) * EXTENT_SECTORS;
+    for (size_t i = 0; i < TB_COUNT(ops) && process->views[0].volume; i++) {
+        enum tb_op op = chance(85) ? ops[i] : random_op();
+        submit(process, 0, op, extent_cell + (uint32_t)roll(EXTENT_SECTORS), op != TB_OP_FLUSH,
+               NULL);
+        for (uint64_t until_us = world.now_us + TB_SECOND_US; process->jobs && step(until_us);)
+            continue;
+        run_for(roll(TB_MS_US));
+    }
+}
+
 void load_cancel(struct process *process, bool all)
 {
     for (struct job *job = process->jobs; job; job = job->next) {

@@ -259,6 +259,10 @@ void processes_reap(void);
 /* load.c */
 
 void load_random(struct process *process);
+
+/* A few requests on one extent, one at a time, so that nothing else makes them durable. */
+void load_focus(struct process *process);
+
 void load_cancel(struct process *process, bool all);
 void load_drain(struct process *process);
 

@@ -191,6 +191,8 @@ static void calm_down(void)
 
 static void crash(struct host *host)
 {
+    if (chance(30))
+        load_focus(host->process);
     if (chance(15))
         host_stop(host);
     else
