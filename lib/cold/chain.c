@@ -58,11 +58,11 @@ int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const stru
     return result;
 }
 
-int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, struct tb_commit *rival,
-                    const struct tb_asker *asker)
+int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t token,
+                    struct tb_commit *rival, const struct tb_asker *asker)
 {
     bool single_writer = chain->cold->single_writer;
-    commit->nonce = tb_random(chain->cold->tasks);
+    commit->nonce = tb_pair(token, (uint32_t)tb_random(chain->cold->tasks));
     uint8_t buffer[TB_COMMIT_BYTES];
     struct tb_object_key key = tb_commit_key(chain, commit->number);
     struct tb_store_request request = {.op = TB_STORE_PUT,

@@ -142,10 +142,10 @@ int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *com
 /* A name that was never used gives a destroyed commit with the number 0. */
 int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker);
 
-/* Gives `commit` a nonce and creates it. With -EEXIST, `rival` has that number. After any other
- * error the commit may or may not exist, now or later. */
-int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, struct tb_commit *rival,
-                    const struct tb_asker *asker);
+/* Gives `commit` a nonce that starts with `token`, and creates it. With -EEXIST, `rival` has that
+ * number. After any other error the commit may or may not exist, now or later. */
+int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t token,
+                    struct tb_commit *rival, const struct tb_asker *asker);
 
 /* Proves that the store can write, read, list and delete, and that a conditional PUT can lose.
  * Then it settles `extent_bytes` with the store, whose choice wins if it has made one. */

@@ -37,7 +37,7 @@ void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
     tb_code_bytes(codec, commit->owner, TB_ID_BYTES);
     tb_code_u64(codec, &commit->number);
     tb_code_u64(codec, &commit->nonce);
-    tb_code_u64(codec, &commit->takeover);
+    tb_code_u64(codec, &commit->anchor);
     tb_code_u32(codec, &commit->epoch);
     tb_code_u8(codec, &commit->state);
     tb_code_u32(codec, &commit->extent_bytes);

@@ -40,8 +40,8 @@ struct tb_commit {
     uint8_t volume_id[TB_ID_BYTES];
     uint8_t owner[TB_ID_BYTES]; /* a pool */
     uint64_t number;
-    uint64_t nonce;    /* lets a writer recognise its own commit */
-    uint64_t takeover; /* the number of its epoch's first commit */
+    uint64_t nonce;  /* lets a writer recognise its own commit */
+    uint64_t anchor; /* the number of the latest commit that is never deleted */
     uint32_t epoch;
     uint8_t state;
     uint32_t extent_bytes;

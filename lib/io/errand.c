@@ -68,8 +68,7 @@ static int prepare_write(struct tb_work *work, const struct tb_asker *asker)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
     struct tb_want want = {.extent = work->cursor_bytes / volume->pool->extent_bytes};
-    int result = tb_patience_check(&volume->pool->tasks, &asker->patience);
-    return result < 0 ? result : tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, asker);
+    return tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, asker);
 }
 
 /* What cannot be looked up counts as data, which is never wrong. */
@@ -106,8 +105,10 @@ static int report_status(struct tb_work *work, const struct tb_asker *asker)
 static int run_errand(struct tb_work *work, struct tb_error *error)
 {
     struct tb_request *request = tb_request_of(work);
-    struct tb_asker asker =
-        tb_volume_asker(request->volume, work->started_us, &work->cancelled, error);
+    /* A write may have waited long for room, which is no fault of the store's. */
+    uint64_t since_us =
+        request->op == TB_OP_READ ? work->started_us : tb_pool_us(request->volume->pool);
+    struct tb_asker asker = tb_volume_asker(request->volume, since_us, &work->cancelled, error);
     if (request->op == TB_OP_STATUS)
         return report_status(work, &asker);
     if (work->cursor_bytes == work->end_bytes)

@@ -146,7 +146,7 @@ static void ship(struct chunk *chunk, struct tb_shipment *shipment, struct tb_se
     uint64_t bytes = (uint64_t)chunk->count * chunk->extent_bytes;
     for (uint32_t i = 0; i < chunk->count; i++)
         chunk->items[i].frame.id = tb_edit_new_id(&shipment->edit);
-    tb_task_work(&volume->pool->tasks, encode, chunk, bytes);
+    tb_task_work(&volume->pool->tasks, encode, chunk, bytes << chunk->level);
     for (const struct item *item = chunk->items; item < chunk->items + chunk->count; item++) {
         struct tb_pointer pointer = {0};
         if (item->frame.id)

@@ -234,6 +234,10 @@ int tb_age_packs(struct tb_volume *volume, const struct tb_asker *asker)
     memcpy(storage_class, volume->settings.aged_class, sizeof storage_class);
     aging->next_ms = now_ms + tb_max(volume->settings.class_after_ms, TB_SECOND_MS);
     int result = each_pack(volume, note_age, aging, asker);
+    /* A commit first, so that a host that has been fenced out leaves the new owner's packs alone.
+     */
+    if (result == 0 && aging->count > 0)
+        result = tb_ship(volume, (struct tb_terms){0}, NULL, NULL, asker);
     for (size_t i = 0; i < aging->count && result == 0; i++) {
         struct tb_pack *pack = &aging->packs[i];
         struct tb_object_key key = tb_pack_key(&volume->chain, pack->name);

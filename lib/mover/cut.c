@@ -262,6 +262,11 @@ static void cut_when_due(void *argument)
             tb_log(LOG_WARNING, "%s", volume->trouble.message);
             volume->retry_us = tb_pool_us(pool) + backoff_us;
         }
+        /* Victims that cannot leave must not stand in the way of other volumes'. */
+        if (tb_is_damage(result) && volume->asked_clean_gen <= volume->settled_gen) {
+            pool->wanted -= volume->wanted.count;
+            tb_set_clear(&volume->wanted);
+        }
         backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
         tb_waiters_wake(&volume->progress);
     }

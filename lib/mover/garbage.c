@@ -24,7 +24,9 @@ void tb_garbage_suspect(struct tb_volume *volume)
 void tb_garbage_add(struct tb_volume *volume, struct tb_bin *bin, struct tb_refuse refuse)
 {
     if (bin->count == MAX_BIN) {
-        tb_garbage_suspect(volume);
+        bin->overflowed = true;
+        if (bin == &volume->garbage.backlog)
+            tb_garbage_suspect(volume);
         return;
     }
     if (bin->count % 64 == 0)
@@ -157,7 +159,7 @@ static int visit_commit(void *context, const struct tb_store_object *object)
     const struct tb_chain *chain = &sweep->volume->chain;
     struct tb_refuse refuse = {.commit = true};
     if (!tb_commit_key_parse(chain, object->key, &refuse.name.number) ||
-        refuse.name.number <= chain->commit.takeover || refuse.name.number >= chain->commit.number)
+        refuse.name.number <= chain->commit.anchor || refuse.name.number >= chain->commit.number)
         return 0;
     return discard(sweep, refuse);
 }

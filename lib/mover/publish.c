@@ -35,11 +35,12 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
     struct tb_pool *pool = volume->pool;
     struct tb_commit *known = &volume->chain.commit;
     tb_journal_wait_for_room(&pool->hot);
-    /* The first commit of an epoch stays for ever: it is what fences out the owner before. */
-    if (known->number != known->takeover)
+    /* An anchor stays for ever: it is what fences out whoever was at the commit before it. */
+    if (known->number != known->anchor)
         tb_garbage_add(volume, &volume->garbage.backlog,
                        (struct tb_refuse){.name.number = known->number, .commit = true});
     *known = *commit;
+    volume->token = 0;
     volume->next_pack = tb_max(volume->next_pack, commit->next_pack);
     if (terms.state != TB_COMMIT_OWNED) {
         volume->state =
@@ -54,8 +55,8 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
 static bool is_own_next(const struct tb_volume *volume, const struct tb_commit *rival)
 {
     const struct tb_commit *known = &volume->chain.commit;
-    return rival->number == known->number + 1 && rival->epoch == known->epoch &&
-           memcmp(rival->owner, known->owner, TB_ID_BYTES) == 0;
+    return rival->number == known->number + 1 && rival->nonce >> 32 == volume->token &&
+           rival->epoch == known->epoch && memcmp(rival->owner, known->owner, TB_ID_BYTES) == 0;
 }
 
 /* A commit of this pool's that it had lost track of becomes the head. Whatever that one took in is
@@ -70,6 +71,9 @@ static int meet(struct tb_volume *volume, const struct tb_commit *rival, struct 
     tb_garbage_suspect(volume);
     if (!tb_commit_is_checkpoint(rival) || rival->state != TB_COMMIT_OWNED)
         tb_cut_note_change(volume);
+    /* The store says that the volume is free for the taking, which must not stand. */
+    if (rival->state != TB_COMMIT_OWNED)
+        volume->asked_gen = volume->unsaved_gen;
     return -EAGAIN;
 }
 
@@ -100,6 +104,8 @@ static void condemn(struct tb_volume *volume, const struct tb_edit *edit, bool c
     if (checkpoint) {
         for (size_t i = 0; i < garbage->retained.count; i++)
             tb_garbage_add(volume, &garbage->backlog, garbage->retained.at[i]);
+        if (garbage->retained.overflowed)
+            tb_garbage_suspect(volume);
         tb_bin_clear(&garbage->retained);
     }
     for (size_t i = 0; i < edit->dead_count; i++) {
@@ -108,6 +114,34 @@ static void condemn(struct tb_volume *volume, const struct tb_edit *edit, bool c
                        pack->name.number < kept_below ? &garbage->retained : &garbage->backlog,
                        (struct tb_refuse){pack->name, pack->weight, false});
     }
+}
+
+/* Each run's first commit is an anchor, like a takeover, because another copy of this pool may be
+ * running too. It counts only if it has not landed in a gap behind that one's latest. */
+static int append(struct tb_volume *volume, struct tb_commit *commit, struct tb_commit *rival,
+                  const struct tb_asker *asker)
+{
+    struct tb_chain *chain = &volume->chain;
+    struct tb_pool *pool = volume->pool;
+    if (!volume->anchored)
+        commit->anchor = commit->number;
+    if (!volume->token) {
+        tb_journal_wait_for_room(&pool->hot);
+        volume->token = (uint32_t)tb_random(&pool->tasks) | 1;
+        tb_volume_record(volume, 0);
+    }
+    uint64_t last = 0;
+    int result = tb_hot_flush(&volume->pool->hot, asker->error);
+    if (result == 0)
+        result = tb_chain_append(chain, commit, volume->token, rival, asker);
+    if (result == 0 && !volume->anchored)
+        result = tb_chain_last_number(chain, &last, asker);
+    if (result == 0 && last > commit->number) {
+        result = tb_chain_latest(chain, rival, asker);
+        return result < 0 ? result : -EEXIST;
+    }
+    volume->anchored |= result == 0;
+    return result;
 }
 
 int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_terms terms)
@@ -124,9 +158,7 @@ int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_t
     if (checkpoint)
         commit.checkpoint = commit.head;
 
-    int result = tb_hot_flush(&volume->pool->hot, edit->asker.error);
-    if (result == 0)
-        result = tb_chain_append(&volume->chain, &commit, &rival, &edit->asker);
+    int result = append(volume, &commit, &rival, &edit->asker);
     if (result == -EEXIST)
         return meet(volume, &rival, edit->asker.error);
     if (result < 0) {

@@ -6,6 +6,7 @@
 #define MAX_PREFETCHES  64
 #define WINDOW_BYTES    (8 * TB_MIB)
 #define WINDOWS         4
+#define AGAIN_US        (10 * TB_MS_US)
 #define RESTORE_POLL_US (5 * TB_SECOND_US)
 
 #define HINT_RUNS      2048U
@@ -87,7 +88,9 @@ static int fetch_window(struct promotion *promotion, struct tb_want *wants, size
         if (unmet < count || result == -ENOMEDIUM)
             *asker = tb_volume_asker(volume, tb_pool_us(pool), endless.cancelled, asker->error);
         count = unmet;
-        result = tb_patience_check(&pool->tasks, &asker->patience);
+        result = tb_task_sleep(&pool->tasks, tb_pool_us(pool) + AGAIN_US, &asker->patience);
+        if (result == -ECANCELED)
+            return result;
         if (result < 0)
             return tb_fail(asker->error, result,
                            "the hot tier has no room: it is all dirty or pinned");

@@ -51,7 +51,7 @@ static int check_claim(const struct claim *claim, const struct tb_commit *latest
 static struct tb_commit takeover_of(const struct claim *claim, struct tb_commit commit)
 {
     struct tb_pool *pool = claim->call->pool;
-    commit.takeover = ++commit.number;
+    commit.anchor = ++commit.number;
     commit.epoch++;
     commit.state = TB_COMMIT_OWNED;
     memcpy(commit.owner, pool->hot.header.pool_id, TB_ID_BYTES);
@@ -81,7 +81,8 @@ static int take_over(const struct claim *claim, struct tb_chain *chain, bool *pa
             return result;
         *partial = !claim->create && latest.state != TB_COMMIT_RELEASED;
         chain->commit = takeover_of(claim, latest);
-        result = tb_chain_append(chain, &chain->commit, &rival, &asker);
+        result = tb_chain_append(chain, &chain->commit, (uint32_t)tb_random(chain->cold->tasks),
+                                 &rival, &asker);
         if (result == 0)
             result = tb_chain_last_number(chain, &last, &asker);
         if (result == 0 && last == chain->commit.number)
@@ -117,7 +118,7 @@ static int enter(const struct claim *claim)
     struct tb_volume *volume = tb_volume_make(pool, number);
     memcpy(volume->chain.name, chain.name, sizeof chain.name);
     volume->chain.commit = chain.commit;
-    volume->fresh = true;
+    volume->fresh = volume->anchored = true;
     volume->garbage.tidy = !partial;
     volume->garbage.swept_ms = tb_pool_ms(pool);
     if (partial)
@@ -216,7 +217,7 @@ static int destroy(struct tb_call *call, struct tb_volume *volume, bool force)
     struct tb_asker asker = asker_of(call);
     if (volume->state != TB_VOLUME_FENCED)
         return tb_ship(volume, (struct tb_terms){.state = TB_COMMIT_DESTROYED}, NULL, NULL, &asker);
-    if (!force && (volume->dirty.count || volume->zeros.count))
+    if (!force && (volume->dirty.count || volume->zeros.count || tb_volume_is_stranded(volume)))
         return tb_fail(&call->error, -EBUSY,
                        "the fenced-out copy of volume %s has data that was never sent; save it, or "
                        "use --force to drop it",

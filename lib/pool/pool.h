@@ -43,6 +43,7 @@ struct tb_bin {
     struct tb_refuse *at;
     size_t count;
     uint64_t bytes;
+    bool overflowed;
 };
 
 struct tb_garbage {
@@ -102,7 +103,9 @@ struct tb_volume {
     struct tb_gate committing; /* one commit is prepared at a time */
     uint64_t next_pack;
     uint64_t root_position; /* in the journal, after the record of the latest commit */
-    bool fresh;             /* the store has been seen to agree with that commit */
+    bool anchored;          /* this run has made a commit that stays for ever */
+    uint32_t token; /* recorded: marks the attempts at the next commit, or 0 before the first */
+    bool fresh;     /* the store has been seen to agree with that commit */
     struct tb_garbage garbage;
 
     uint32_t users;             /* handles */
@@ -282,9 +285,16 @@ int tb_volume_span(struct tb_volume *volume, uint64_t extent, uint64_t *end,
 /* Whether it is known without I/O that the layers under the slots are zero in [first, end). */
 bool tb_volume_is_blank(struct tb_volume *volume, uint64_t first, uint64_t end);
 
+/* A new owner starts from the checkpoint, so even a clean slot may be the last copy. */
+static inline bool tb_volume_is_stranded(const struct tb_volume *volume)
+{
+    return volume->state == TB_VOLUME_FENCED && !tb_commit_is_checkpoint(&volume->chain.commit);
+}
+
 static inline bool tb_volume_pins(const struct tb_volume *volume, uint64_t extent)
 {
-    return volume->settings.placement == TB_PLACEMENT_HOT || tb_runs_cover(&volume->pins, extent);
+    return tb_volume_is_stranded(volume) || volume->settings.placement == TB_PLACEMENT_HOT ||
+           tb_runs_cover(&volume->pins, extent);
 }
 
 uint64_t tb_volume_pinned(const struct tb_volume *volume);

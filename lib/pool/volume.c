@@ -25,6 +25,7 @@ static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
     tb_code_text(codec, volume->fence, sizeof volume->fence);
     tb_code_text(codec, volume->settings_text, sizeof volume->settings_text);
     tb_code_commit(codec, &volume->chain.commit);
+    tb_code_u32(codec, &volume->token);
     tb_code_u8(codec, &tidy);
     tb_code_u64(codec, &volume->garbage.swept_ms);
     code_pins(codec, &volume->pins);

@@ -108,8 +108,9 @@ void audit_put(const struct object *object, bool writer_alive)
         return;
     TB_ASSERT(tb_commit_decode(&commit, object->data, object->bytes) == 0);
     struct tb_commit before = ledger->latest;
-    bool takeover = commit.takeover == number;
-    if (!takeover && commit.epoch < before.epoch && (writer_alive || number >= before.number))
+    bool takeover = commit.epoch != before.epoch;
+    if (commit.anchor != number && commit.epoch < before.epoch &&
+        (writer_alive || number >= before.number))
         fail("a fenced-out host has made commit %ju", (uintmax_t)number);
     if (number <= before.number)
         return;
@@ -123,7 +124,7 @@ void audit_put(const struct object *object, bool writer_alive)
             oracle_check_image(ledger->timeline, ledger->image);
     }
     if (takeover)
-        ledger->timeline = timeline_make(ledger->image, number, ledger->timeline);
+        ledger->timeline = timeline_make(ledger->image, commit.epoch, ledger->timeline);
 }
 
 void audit_delete(const char *key)
@@ -148,7 +149,7 @@ void audit_settled(int volume)
          object++) {
         struct tb_pack_name pack;
         uint64_t number;
-        if (tb_commit_key_parse(&chain, object->key, &number) && number > ledger->latest.takeover &&
+        if (tb_commit_key_parse(&chain, object->key, &number) && number > ledger->latest.anchor &&
             number < ledger->latest.number)
             fail("the old commit %s has not been collected", object->key);
         if (!tb_pack_key_parse(&chain, object->key, &pack))

@@ -232,7 +232,7 @@ void host_open_volumes(struct host *host)
             continue;
         }
         view->timeline = ledgers[volume].timeline;
-        while (view->timeline && view->timeline->takeover != view->volume->chain.commit.takeover)
+        while (view->timeline && view->timeline->epoch != view->volume->chain.commit.epoch)
             view->timeline = view->timeline->earlier;
         if (!view->timeline)
             fail("a pool serves volume %d from a takeover that did not count", volume);

@@ -7,6 +7,7 @@
 #include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <sys/time.h>
 #include <unistd.h>
 
 static char verdict[256]; /* ready before a seed runs, so that a signal handler can print it */
@@ -55,10 +56,13 @@ int main(int argc, char **argv)
     tb_log_set_sink(log_line);
     signal(SIGABRT, crashed);
     signal(SIGSEGV, crashed);
+    signal(SIGVTALRM, crashed);
     for (uint64_t seed = first; seed < first + count; seed++) {
         tb_format(verdict, sizeof verdict,
                   "replay it with: tierblk-sim --first %ju --verbose\n%ju passed, 1 failed\n",
                   (uintmax_t)seed, (uintmax_t)(seed - first));
+        /* A task that spins without waiting stops the simulated clock too. */
+        setitimer(ITIMER_VIRTUAL, &(struct itimerval){.it_value.tv_sec = 15}, NULL);
         world_reset(seed);
         story_run();
     }

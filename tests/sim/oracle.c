@@ -35,10 +35,10 @@ static void append(struct history *history, struct version version)
     history->versions[history->count++] = version;
 }
 
-struct timeline *timeline_make(const uint32_t *image, uint64_t takeover, struct timeline *earlier)
+struct timeline *timeline_make(const uint32_t *image, uint64_t epoch, struct timeline *earlier)
 {
     struct timeline *timeline = tb_alloc(sizeof *timeline);
-    timeline->takeover = takeover;
+    timeline->epoch = epoch;
     timeline->earlier = earlier;
     for (uint32_t cell = 0; cell < CELLS; cell++)
         append(&timeline->cells[cell], (struct version){.value = image[cell], .durable = true});

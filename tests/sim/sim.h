@@ -143,7 +143,7 @@ struct history {
 /* One volume, during one owner's epoch. */
 struct timeline {
     struct timeline *earlier;
-    uint64_t takeover;
+    uint64_t epoch;
     uint64_t flushed_tick;
     uint64_t recovered_tick;
     uint64_t checkpoint_tick; /* no checkpoint may be of an earlier instant */
@@ -154,7 +154,7 @@ uint64_t cell_offset(uint32_t cell);
 void sector_fill(uint8_t *sector, uint32_t cell, uint32_t value);
 uint32_t sector_value(const uint8_t *sector, uint32_t cell);
 
-struct timeline *timeline_make(const uint32_t *image, uint64_t takeover, struct timeline *earlier);
+struct timeline *timeline_make(const uint32_t *image, uint64_t epoch, struct timeline *earlier);
 void timeline_free(struct timeline *timeline);
 void oracle_write_starts(struct timeline *timeline, uint32_t cell, uint32_t value);
 void oracle_write_ends(struct timeline *timeline, uint32_t cell, bool acked, bool durable);
