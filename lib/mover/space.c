@@ -107,7 +107,8 @@ static bool may_choose(void *context, uint32_t slot)
         return false;
     if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY))
         return choice->clean;
-    return volume->state == TB_VOLUME_ACTIVE && !tb_is_damage(volume->trouble.code) &&
+    bool blocked = tb_is_damage(volume->trouble.code) && tb_pool_us(pool) < volume->retry_us;
+    return volume->state == TB_VOLUME_ACTIVE && !blocked &&
            pool->wanted < 2 * (uint64_t)pool->space.shipment &&
            !tb_set_has(&volume->wanted, extent);
 }

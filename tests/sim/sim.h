@@ -45,6 +45,7 @@ struct world {
         STORE_NO_PUTS
     } outage;
     uint64_t trouble_tick; /* the last at which a request had a reason to fail */
+    bool slow_sweeps;      /* a listing of packs takes seconds to arrive */
     bool calm;             /* no earlier trouble can still be felt */
     uint32_t last_cell;
     uint32_t writes;

@@ -243,8 +243,12 @@ static void take_over(int volume)
     world.disk_faults = 0;
     world.calm = false;
     bustle(20);
+    world.slow_sweeps = !lost && chance(50);
+    if (world.slow_sweeps)
+        order_start(old->process, "gc", collect, (struct order){0});
     if (lost)
         host_kill(old, true);
+    run_for(roll(10 * world.store_us));
     struct order *order =
         order_start(new->process, "adopt", adopt,
                     (struct order){.volume = volume, .force = true, .awaited = true});
@@ -258,6 +262,9 @@ static void take_over(int volume)
     if (lost)
         host_start(old, false);
     bustle(40);
+    if (new->timelines[volume])
+        order_start(new->process, "checkpoint", checkpoint, checkpoint_order(new, volume));
+    world.slow_sweeps = false;
     calm_down();
 }
 
@@ -325,6 +332,7 @@ static void mishap(void)
 static void settle(void)
 {
     calm_down();
+    run_for(TB_SECOND_US); /* for the last uploads of a dead daemon */
     for (int volume = 0; volume < VOLUMES; volume++) {
         struct host *host = owner_of(volume);
         order_run(host->process, "checkpoint", checkpoint, checkpoint_order(host, volume), true);
