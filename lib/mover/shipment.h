@@ -63,6 +63,10 @@ int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_t
 /* Checks that the store's latest commit is the one that this pool knows, or its own next. */
 int tb_publish_check_fresh(struct tb_volume *volume, const struct tb_asker *asker);
 
+/* Opens a cut of all that is dirty, or else of what is wanted, and commits it. It needs the gate.
+ */
+int tb_cut_ship(struct tb_volume *volume, bool checkpoint, struct tb_error *error);
+
 /* Reads, completes and ships the next extents of the open cut. It adds them to `taken`, and to
  * `blank` too if they are all zeros. */
 void tb_capture(struct tb_shipment *shipment, struct tb_set *taken, struct tb_set *blank);

@@ -1,244 +1,10 @@
-/* Checking a volume against the store itself, past every cache, and mending what the hot tier can.
+/* Checking a volume: mending what the hot tier can of the damage that is found, and reporting it.
  *
  * Deletes are paused meanwhile, so the root that is being walked stays readable. */
 #include "mover/shipment.h"
+#include "pool/inspect.h"
 
-#define MAX_FINDINGS 65536U
-#define RUN_BYTES    (4 * TB_MIB)
-#define READERS      8
-
-struct finding {
-    struct tb_run run; /* extents, with the id of the damaged frame or page as the stamp */
-    char *cause;
-    bool mendable;
-    uint8_t kind; /* of the damaged frame */
-    uint64_t page_key;
-};
-
-struct check {
-    struct tb_call *call;
-    struct tb_volume *volume;
-    bool data;
-    struct tb_asker asker;
-    int result;
-    struct tb_table listed; /* a pack's size, by a hash of its name */
-    struct tb_table live;   /* its weight as the walk finds it, by its number */
-    struct finding *findings;
-    size_t count;
-    struct tb_gate readers;
-    struct tb_group reading;
-    void (*visit)(void *context, const struct tb_damage *damage);
-    void *context;
-};
-
-/* Neighbouring frames of one leaf. */
-struct stretch {
-    struct check *check;
-    uint64_t key;
-    uint32_t count;
-    struct tb_pointer pointers[TB_PAGE_ENTRIES];
-};
-
-static uint64_t name_hash(struct tb_pack_name name)
-{
-    return tb_mix(name.number) ^ tb_pair(name.epoch, name.nonce);
-}
-
-static uint64_t extent_of(uint64_t key)
-{
-    return key & (tb_layer_key(0, 1) - 1);
-}
-
-static void note(struct check *check, struct finding finding, const char *cause)
-{
-    if (check->count == MAX_FINDINGS) {
-        check->result = tb_fail(&check->call->error, -EBADMSG,
-                                "volume %s is damaged in more than %u places; the check stops here",
-                                check->volume->chain.name, MAX_FINDINGS);
-        return;
-    }
-    if (check->count % 64 == 0)
-        check->findings = tb_realloc(check->findings, (check->count + 64) * sizeof finding);
-    finding.cause = tb_strdup(cause);
-    check->findings[check->count++] = finding;
-}
-
-static void note_extent(struct check *check, uint64_t key, const char *cause)
-{
-    note(check, (struct finding){.run = {extent_of(key), extent_of(key) + 1, 0}}, cause);
-}
-
-/* A transfer can garble what the store holds whole, so only a second failure counts. */
-static void read_stretch(void *argument)
-{
-    struct stretch *stretch = argument;
-    struct check *check = stretch->check;
-    struct tb_chain *chain = &check->volume->chain;
-    const struct tb_pointer *first = stretch->pointers;
-    const struct tb_pointer *last = &stretch->pointers[stretch->count - 1];
-    size_t plain_bytes = (size_t)check->volume->pool->extent_bytes + TB_MASK_MAX_BYTES;
-    size_t bytes = last->offset_bytes - first->offset_bytes + last->length_bytes;
-    uint8_t *buffer = tb_realloc(NULL, plain_bytes + bytes);
-    struct tb_object_key key = tb_pack_key(chain, first->pack);
-    struct tb_error error = {0};
-    struct tb_asker asker = {check->asker.patience, false, &error};
-    for (int attempt = 0, bad = 1; attempt < 2 && bad; attempt++) {
-        struct tb_store_request request = {.op = TB_STORE_GET,
-                                           .key = key.text,
-                                           .data = buffer + plain_bytes,
-                                           .offset_bytes = first->offset_bytes,
-                                           .length_bytes = bytes};
-        int result = tb_chain_ask(chain, &request, &asker);
-        if (result == -ENETDOWN || result == -ECANCELED)
-            check->result = tb_fail(&check->call->error, result, "%s", error.message);
-        bad = 0;
-        for (uint32_t i = 0; i < stretch->count && check->result == 0 && result != -ENOMEDIUM;
-             i++) {
-            uint64_t at = tb_min(first[i].offset_bytes - first->offset_bytes, request.got_bytes);
-            struct tb_frame frame = {.id = first[i].id, .key = extent_of(stretch->key + i)};
-            int found = result < 0 ? result
-                                   : tb_frame_decode(&frame, buffer + plain_bytes + at,
-                                                     request.got_bytes - at, buffer, plain_bytes);
-            bad |= found < 0;
-            if (found < 0 && result == 0)
-                tb_object_fault(&error, found, key.text);
-            if (found < 0 && attempt > 0)
-                note_extent(check, frame.key, error.message);
-        }
-    }
-    check->call->done_bytes += (uint64_t)stretch->count * check->volume->pool->extent_bytes;
-    tb_gate_leave(&check->readers, 1);
-    free(buffer);
-    free(stretch);
-}
-
-static void start_reading(struct check *check, struct stretch **stretch)
-{
-    struct tb_tasks *tasks = &check->volume->pool->tasks;
-    if (*stretch && check->result == 0)
-        check->result = tb_gate_enter(tasks, &check->readers, 1, &check->asker.patience);
-    if (*stretch && check->result == 0)
-        tb_task_spawn(tasks, &check->reading, read_stretch, *stretch);
-    else
-        free(*stretch);
-    *stretch = NULL;
-}
-
-static bool extends(const struct stretch *stretch, uint64_t key, struct tb_pointer pointer)
-{
-    const struct tb_pointer *last = &stretch->pointers[stretch->count - 1];
-    return key == stretch->key + stretch->count && tb_pack_is(last->pack, pointer.pack) &&
-           last->offset_bytes + last->length_bytes == pointer.offset_bytes &&
-           pointer.offset_bytes - stretch->pointers->offset_bytes < RUN_BYTES;
-}
-
-static void count_live(struct check *check, struct tb_pointer pointer, uint64_t weight)
-{
-    tb_table_put(&check->live, pointer.pack.number,
-                 tb_table_get(&check->live, pointer.pack.number) + weight);
-}
-
-static void check_leaf(struct check *check, uint64_t first_key, const struct tb_entry *entries)
-{
-    struct stretch *stretch = NULL;
-    for (uint64_t key = first_key; key < first_key + TB_PAGE_ENTRIES; key++) {
-        struct tb_pointer pointer = tb_entry_pointer(entries[key - first_key]);
-        if (!pointer.id)
-            continue;
-        count_live(check, pointer, pointer.length_bytes);
-        uint64_t pack_bytes = tb_table_get(&check->listed, name_hash(pointer.pack));
-        if (pack_bytes < (uint64_t)pointer.offset_bytes + pointer.length_bytes) {
-            struct tb_error error;
-            tb_error_set(&error, -EBADMSG, "%s is %s the store",
-                         tb_pack_key(&check->volume->chain, pointer.pack).text,
-                         pack_bytes ? "cut short in" : "missing from");
-            note_extent(check, key, error.message);
-        } else if (check->data) {
-            if (stretch && !extends(stretch, key, pointer))
-                start_reading(check, &stretch);
-            if (!stretch) {
-                stretch = tb_alloc(sizeof *stretch);
-                *stretch = (struct stretch){.check = check, .key = key};
-            }
-            stretch->pointers[stretch->count++] = pointer;
-        }
-    }
-    start_reading(check, &stretch);
-}
-
-/* A page that the store has lost may still be in a cache. Returns whether there are entries. */
-static bool load(struct check *check, struct tb_frame frame, struct tb_pointer pointer,
-                 struct tb_entry *entries)
-{
-    struct tb_chain *chain = &check->volume->chain;
-    struct tb_retry retry = {tb_pool_us(check->volume->pool), 0};
-    struct tb_error error;
-    int result;
-    do
-        result = tb_page_fetch(chain, frame, pointer, entries, &error);
-    while (result < 0 && (tb_is_transient(result) || retry.failures == 0) &&
-           tb_retry_wait(chain->cold, &retry, result, &check->asker) == 0);
-    if (result < 0 && !tb_is_damage(result))
-        check->result = tb_fail(&check->call->error, result, "%s", error.message);
-    if (result == 0 || check->result < 0)
-        return result == 0;
-
-    const struct tb_page *page;
-    bool cached = tb_page_get(chain, frame, pointer, &check->asker, &page) == 0;
-    if (cached)
-        memcpy(entries, page->entries, sizeof page->entries);
-    uint32_t shift = (tb_page_level(frame.key) + 1) * TB_PAGE_SHIFT;
-    uint64_t first = extent_of(tb_page_index(frame.key) << shift);
-    uint64_t end = frame.kind == TB_FRAME_MAP ? first + ((uint64_t)1 << shift) : first;
-    note(check, (struct finding){{first, end, pointer.id}, NULL, cached, frame.kind, frame.key},
-         error.message);
-    return cached;
-}
-
-static void check_table_leaf(struct check *check, const struct tb_entry *entries)
-{
-    for (size_t i = 0; i < TB_PAGE_ENTRIES; i++) {
-        struct tb_pack pack = tb_entry_pack(entries[i]);
-        count_live(check, (struct tb_pointer){.pack = pack.name}, -(uint64_t)pack.live_weight);
-    }
-}
-
-static void walk(struct check *check, uint8_t kind, uint32_t level, uint64_t index,
-                 struct tb_entry link)
-{
-    struct tb_pointer pointer = tb_entry_pointer(link);
-    if (check->result == 0)
-        check->result = tb_patience_check(&check->volume->pool->tasks, &check->asker.patience);
-    if (!pointer.id || check->result < 0)
-        return;
-    count_live(check, pointer, TB_PAGE_WEIGHT);
-    struct tb_entry *entries = tb_alloc(TB_PAGE_BYTES);
-    if (load(check, (struct tb_frame){.kind = kind, .key = tb_page_key(level, index)}, pointer,
-             entries)) {
-        if (level == 0 && kind == TB_FRAME_MAP)
-            check_leaf(check, index << TB_PAGE_SHIFT, entries);
-        else if (level == 0)
-            check_table_leaf(check, entries);
-        for (uint64_t i = 0; level > 0 && i < TB_PAGE_ENTRIES; i++)
-            if (entries[i].words[0])
-                walk(check, kind, level - 1, index << TB_PAGE_SHIFT | i, entries[i]);
-    }
-    free(entries);
-}
-
-static void check_root(struct check *check, const struct tb_root *root)
-{
-    struct tb_pointer heat = tb_entry_pointer(root->heat);
-    check->call->total_bytes += check->data ? root->extents * check->volume->pool->extent_bytes : 0;
-    count_live(check, heat, heat.length_bytes);
-    walk(check, TB_FRAME_MAP, root->map.height - 1, 0, root->map.top);
-    walk(check, TB_FRAME_TABLE, root->table.height - 1, 0, root->table.top);
-    tb_task_join(&check->volume->pool->tasks, &check->reading);
-    if (check->result == 0 && check->count == 0 && check->live.count > 0)
-        note(check, (struct finding){.kind = TB_FRAME_TABLE},
-             "the pack table disagrees with the map");
-    tb_table_clear(&check->live);
-}
+#define READERS 8
 
 /* A clean slot that is made dirty goes up again. It stays sealed, so a write still unseals it. */
 static bool mend_extent(struct tb_volume *volume, uint64_t extent)
@@ -254,11 +20,11 @@ static bool mend_extent(struct tb_volume *volume, uint64_t extent)
 
 static void mend_pages(struct tb_shipment *shipment, void *context)
 {
-    const struct check *check = context;
+    const struct tb_check *check = context;
     struct tb_edit *edit = &shipment->edit;
     const struct tb_root *head = &edit->chain->commit.head;
     for (size_t i = 0; i < check->count && edit->result == 0; i++) {
-        const struct finding *finding = &check->findings[i];
+        const struct tb_finding *finding = &check->findings[i];
         struct tb_entry link = {0};
         if (finding->mendable && finding->kind >= TB_FRAME_MAP)
             edit->result =
@@ -270,14 +36,14 @@ static void mend_pages(struct tb_shipment *shipment, void *context)
 }
 
 /* Returns whether a new checkpoint has replaced what was mendable. */
-static bool mend(struct check *check)
+static bool mend(struct tb_check *check)
 {
     struct tb_volume *volume = check->volume;
     struct tb_call *call = check->call;
     bool pages = false;
     bool any = false;
     for (size_t i = 0; i < check->count && volume->state == TB_VOLUME_ACTIVE; i++) {
-        struct finding *finding = &check->findings[i];
+        struct tb_finding *finding = &check->findings[i];
         if (finding->kind < TB_FRAME_MAP)
             finding->mendable = mend_extent(volume, finding->run.first);
         pages |= finding->mendable && finding->kind >= TB_FRAME_MAP;
@@ -290,20 +56,20 @@ static bool mend(struct check *check)
 
 static int by_extent(const void *a, const void *b)
 {
-    uint64_t first[] = {((const struct finding *)a)->run.first,
-                        ((const struct finding *)b)->run.first};
+    uint64_t first[] = {((const struct tb_finding *)a)->run.first,
+                        ((const struct tb_finding *)b)->run.first};
     return (first[0] > first[1]) - (first[0] < first[1]);
 }
 
-static void report(struct check *check, bool mended, const char *where)
+static void report(struct tb_check *check, bool mended, const char *where)
 {
     struct tb_volume *volume = check->volume;
     uint64_t extent_bytes = volume->pool->extent_bytes;
-    struct finding *findings = check->findings;
+    struct tb_finding *findings = check->findings;
     if (check->count > 0)
         qsort(findings, check->count, sizeof *findings, by_extent);
     for (size_t first = 0, end; first < check->count; first = end) {
-        const struct finding *finding = &findings[first];
+        const struct tb_finding *finding = &findings[first];
         for (end = first + 1; end < check->count && findings[end].mendable == finding->mendable &&
                               findings[end].run.first == findings[end - 1].run.end &&
                               strcmp(findings[end].cause, finding->cause) == 0;)
@@ -325,45 +91,20 @@ static void report(struct check *check, bool mended, const char *where)
         free(findings[--check->count].cause);
 }
 
-static int note_listed(void *context, const struct tb_store_object *object)
-{
-    struct check *check = context;
-    struct tb_pack_name name;
-    if (tb_pack_key_parse(&check->volume->chain, object->key, &name))
-        tb_table_put(&check->listed, name_hash(name), object->size_bytes);
-    return 0;
-}
-
-static void check_commit(struct check *check, const struct tb_commit *known)
-{
-    struct tb_commit stored;
-    struct tb_error error;
-    struct tb_asker asker = {check->asker.patience, false, &error};
-    int result = -EBADMSG;
-    for (int attempt = 0; attempt < 2 && tb_is_damage(result); attempt++)
-        result = tb_chain_read(&check->volume->chain, known->number, &stored, &asker);
-    if (tb_is_damage(result))
-        note(check, (struct finding){.mendable = true, .kind = TB_FRAME_TABLE}, error.message);
-    else if (result < 0)
-        check->result = tb_fail(&check->call->error, result, "%s", error.message);
-}
-
 static int check_volume(struct tb_volume *volume, void *context)
 {
-    struct check *check = context;
+    struct tb_check *check = context;
     const struct tb_commit commit = volume->chain.commit;
-    struct tb_object_key prefix = tb_packs_prefix(&volume->chain);
     check->volume = volume;
     volume->garbage.paused++;
-    check->result =
-        tb_chain_list(&volume->chain, prefix.text, false, note_listed, check, &check->asker);
-    check_root(check, &commit.head);
+    tb_inspect_packs(check);
+    tb_inspect_root(check, &commit.head);
     if (check->result == 0)
-        check_commit(check, &commit);
+        tb_inspect_commit(check, &commit);
     bool mended = check->result == 0 && mend(check);
     report(check, mended, "");
     if (!mended && !tb_commit_is_checkpoint(&commit))
-        check_root(check, &commit.checkpoint);
+        tb_inspect_root(check, &commit.checkpoint);
     report(check, false, ", in the last checkpoint");
     tb_table_clear(&check->listed);
     volume->garbage.paused--;
@@ -374,12 +115,12 @@ static int check_volume(struct tb_volume *volume, void *context)
 int tb_op_check(struct tb_call *call, const char *volume, bool data,
                 void (*visit)(void *context, const struct tb_damage *damage), void *context)
 {
-    struct check check = {.call = call,
-                          .data = data,
-                          .asker = {{TB_NEVER, &call->cancelled}, false, &call->error},
-                          .readers.limit = READERS,
-                          .visit = visit,
-                          .context = context};
+    struct tb_check check = {.call = call,
+                             .data = data,
+                             .asker = {{TB_NEVER, &call->cancelled}, false, &call->error},
+                             .readers.limit = READERS,
+                             .visit = visit,
+                             .context = context};
     struct tb_error error;
     if (tb_hot_verify(&call->pool->hot, &error) < 0)
         visit(context, &(struct tb_damage){.volume = "", .cause = error.message});

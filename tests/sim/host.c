@@ -173,6 +173,16 @@ void host_kill(struct host *host, bool power)
     part(host, power);
 }
 
+uint8_t *host_swap_tail(struct host *host, uint8_t *tail)
+{
+    uint8_t *old = host->tail;
+    host->tail = tail;
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (host->timelines[volume])
+            oracle_crash(host->timelines[volume], true);
+    return old;
+}
+
 void host_stop(struct host *host)
 {
     struct process *process = host->process;

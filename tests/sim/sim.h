@@ -253,6 +253,10 @@ void host_free(struct host *host);
 void host_start(struct host *host, bool interrupt);
 void host_kill(struct host *host, bool power);
 void host_stop(struct host *host);
+
+/* As if the disk were plugged into another machine. Returns the tail that it leaves behind. */
+uint8_t *host_swap_tail(struct host *host, uint8_t *tail);
+
 void host_open_volumes(struct host *host);
 void host_close_volume(struct host *host, int volume);
 void processes_reap(void);

@@ -71,6 +71,11 @@ static enum tb_store_result get(struct tb_store_request *request, bool garble)
     const struct object *object = bucket_find(request->key);
     if (!object || object->unreadable)
         return object && object->bytes % 2 ? TB_STORE_ARCHIVED : TB_STORE_MISSING;
+    if (garble && chance(40)) {
+        const struct object *other = &bucket.objects[roll(bucket.count)];
+        object = other->key[0] == 'p' ? other : object;
+        garble = false;
+    }
     uint64_t at = tb_min(request->offset_bytes, object->bytes);
     request->got_bytes = tb_min(request->length_bytes, object->bytes - at);
     memcpy(request->data, object->data + at, request->got_bytes);

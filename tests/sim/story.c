@@ -210,6 +210,18 @@ static void crash(struct host *host)
     }
 }
 
+/* The disk is used elsewhere, and comes back to a tail that has not seen that. */
+static void lend_disk(struct host *host)
+{
+    host_kill(host, false);
+    uint8_t *tail = host_swap_tail(host, tb_alloc(host->tail_bytes));
+    host_start(host, false);
+    bustle(15);
+    host_kill(host, false);
+    free(host_swap_tail(host, tail));
+    host_start(host, false);
+}
+
 static void outage(struct host *host)
 {
     set_faults(false);
@@ -317,7 +329,9 @@ static void mishap(void)
     struct host *host = &hosts[hosts[1].process && chance(50)];
     uint64_t choice = roll(100);
     int volume = chance(75) ? 0 : 1;
-    if (choice < 60)
+    if (choice < 4)
+        lend_disk(host);
+    else if (choice < 60)
         crash(host);
     else if (choice < 72)
         outage(host);

@@ -1,0 +1,153 @@
+/* Each volume's task that decides when to cut, and those who wait for it. */
+#include "mover/shipment.h"
+
+#define ZEROS_US       (60 * TB_SECOND_US) /* the longest that a trim is kept from the store */
+#define FIRST_RETRY_US (250 * TB_MS_US)
+#define MAX_RETRY_US   (4 * TB_SECOND_US)
+#define POLL_US        (100 * TB_MS_US)
+
+void tb_cut_note_change(struct tb_volume *volume)
+{
+    if (volume->unsaved_gen == volume->gen)
+        return;
+    uint64_t now_us = tb_pool_us(volume->pool);
+    volume->unsaved_gen = volume->gen;
+    volume->exposed_us = tb_min(volume->exposed_us, now_us);
+    volume->cut.exposed_us = now_us;
+    tb_waiters_wake(&volume->cutter);
+}
+
+void tb_cut_schedule(struct tb_volume *volume, uint64_t delay_us)
+{
+    uint64_t when_us = tb_pool_us(volume->pool) + delay_us;
+    if (when_us < volume->clean_us) {
+        volume->clean_us = when_us;
+        tb_waiters_wake(&volume->cutter);
+    }
+}
+
+static uint64_t checkpoint_due_us(const struct tb_volume *volume)
+{
+    if (volume->asked_gen > volume->checkpoint_gen)
+        return 0;
+    return volume->exposed_us == TB_NEVER
+               ? TB_NEVER
+               : tb_after_ms(volume->exposed_us, volume->settings.checkpoint_interval_ms);
+}
+
+static uint64_t cleaning_due_us(struct tb_volume *volume)
+{
+    if (volume->asked_clean_gen > volume->settled_gen)
+        return 0;
+    if (volume->wanted.count == 0 && volume->zeros.count == 0)
+        volume->clean_us = TB_NEVER;
+    else if (volume->clean_us == TB_NEVER)
+        volume->clean_us = tb_pool_us(volume->pool) + (volume->wanted.count ? 0 : ZEROS_US);
+    return volume->clean_us;
+}
+
+static int run_cut(struct tb_volume *volume, struct tb_error *error)
+{
+    struct tb_pool *pool = volume->pool;
+    int result = tb_gate_enter(&pool->tasks, &volume->committing, 1, TB_ENDLESS);
+    if (result < 0)
+        return result;
+    result = tb_cut_ship(volume, checkpoint_due_us(volume) <= tb_pool_us(pool), error);
+    tb_gate_leave(&volume->committing, 1);
+    return result;
+}
+
+static void cut_when_due(void *argument)
+{
+    struct tb_volume *volume = argument;
+    struct tb_pool *pool = volume->pool;
+    uint64_t backoff_us = FIRST_RETRY_US;
+    while (tb_volume_is_working(volume) && !pool->hot.failure.code) {
+        uint64_t due_us =
+            tb_max(tb_min(checkpoint_due_us(volume), cleaning_due_us(volume)), volume->retry_us);
+        if (tb_pool_us(pool) < due_us) {
+            tb_task_wait_until(&pool->tasks, &volume->cutter, due_us);
+            continue;
+        }
+        struct tb_error error = {0};
+        int result = run_cut(volume, &error);
+        volume->trouble = (struct tb_error){0};
+        if (result < 0 && result != -EAGAIN && tb_volume_is_working(volume)) {
+            tb_error_set(&volume->trouble, result, "volume %s cannot commit: %s",
+                         volume->chain.name, error.message);
+            tb_log(LOG_WARNING, "%s", volume->trouble.message);
+            volume->retry_us = tb_pool_us(pool) + backoff_us;
+        }
+        /* Victims that cannot leave must not stand in the way of other volumes'. */
+        if (tb_is_damage(result) && volume->asked_clean_gen <= volume->settled_gen) {
+            pool->wanted -= volume->wanted.count;
+            tb_set_clear(&volume->wanted);
+        }
+        backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
+        tb_waiters_wake(&volume->progress);
+    }
+}
+
+void tb_cutter_start(struct tb_volume *volume)
+{
+    if (volume->dirty.count || volume->zeros.count ||
+        !tb_commit_is_checkpoint(&volume->chain.commit))
+        tb_cut_note_change(volume);
+    tb_task_spawn(&volume->pool->tasks, &volume->tasks, cut_when_due, volume);
+}
+
+static int give_up(const struct tb_volume *volume, struct tb_error *error)
+{
+    const struct tb_cold *cold = &volume->pool->cold;
+    if (volume->trouble.code)
+        return tb_fail(error, -EIO, "%s", volume->trouble.message);
+    return tb_fail(error, -EIO, "volume %s cannot commit: %s", volume->chain.name,
+                   cold->put_problem[0] ? cold->put_problem : cold->read_problem);
+}
+
+static int await(struct tb_volume *volume, const uint64_t *reached_gen, uint64_t gen,
+                 const _Atomic bool *cancelled, struct tb_call *call, struct tb_error *error)
+{
+    struct tb_pool *pool = volume->pool;
+    uint64_t well_us = tb_pool_us(pool);
+    uint64_t uploaded_bytes = volume->counters.uploaded_bytes;
+    uint64_t commits = volume->counters.commits;
+    volume->retry_us = 0;
+    tb_waiters_wake(&volume->cutter);
+    while (*reached_gen < gen) {
+        uint64_t now_us = tb_pool_us(pool);
+        int result = tb_volume_check_active(volume, error);
+        if (result < 0)
+            return result;
+        if (!(volume->trouble.code || pool->cold.down) || commits != volume->counters.commits)
+            well_us = now_us;
+        else if (now_us >= tb_after_ms(well_us, volume->settings.cold_timeout_ms))
+            return give_up(volume, error);
+        commits = volume->counters.commits;
+        if (call)
+            call->done_bytes =
+                tb_min(volume->counters.uploaded_bytes - uploaded_bytes, call->total_bytes);
+        struct tb_patience nap = {now_us + POLL_US, cancelled};
+        if (tb_task_wait_patiently(&pool->tasks, &volume->progress, &nap) == -ECANCELED)
+            return -ECANCELED;
+    }
+    return 0;
+}
+
+int tb_cut_await_checkpoint(struct tb_volume *volume, const _Atomic bool *cancelled,
+                            struct tb_call *call, struct tb_error *error)
+{
+    volume->asked_gen = volume->unsaved_gen;
+    if (call)
+        call->total_bytes = volume->dirty.count * volume->pool->extent_bytes;
+    return await(volume, &volume->checkpoint_gen, volume->asked_gen, cancelled, call, error);
+}
+
+int tb_cut_await_cleaning(struct tb_volume *volume, struct tb_call *call)
+{
+    if (volume->wanted.count == 0)
+        return 0;
+    volume->asked_clean_gen = volume->gen;
+    call->total_bytes = volume->wanted.count * volume->pool->extent_bytes;
+    return await(volume, &volume->settled_gen, volume->gen, &call->cancelled, call, &call->error);
+}
