@@ -239,3 +239,14 @@ def test_refused_deletes_show_as_a_backlog_with_its_cause(new_pool, proxy, effec
     stats = pool.stats()
     assert (stats["delete_backlog"], stats["health"]) == (0, "ok")
     assert stored_bytes(proxy) <= 1.5 * SIZE
+
+
+@pytest.mark.parametrize("storage_class, compacted", [("STANDARD", True), ("STANDARD_IA", False)])
+def test_compaction_waits_out_a_minimum_stay(new_pool, storage_class, compacted):
+    pool, disk, model = start(new_pool, None, storage_class=storage_class)
+    for offset in range(0, SIZE, 4 * EXTENT):
+        model.zero(disk, 3 * EXTENT, offset)
+    pool.run("checkpoint", "vol")
+    pool.run("gc")
+    assert (pool.stats()["stored_bytes"] < SIZE // 2) == compacted
+    model.verify(disk)
