@@ -19,8 +19,12 @@ static const struct threshold {
 
 #define SLACK_BYTES (32 * TB_KIB) /* what compaction itself leaves dead */
 
+/* Moving pages kills other pages, which could go on for ever. */
+#define MAX_FRUITLESS 4
+
 struct compaction {
     struct threshold threshold;
+    uint64_t garbage_before;
     struct tb_pack packs[CANDIDATES]; /* emptiest first */
     size_t count;
 };
@@ -161,6 +165,7 @@ static void empty_packs(struct tb_shipment *shipment, void *context)
     struct tb_volume *volume = shipment->volume;
     struct tb_edit *edit = &shipment->edit;
     uint64_t moved_bytes = 0;
+    compaction->garbage_before = garbage_of(&edit->root);
     for (size_t i = 0; i < compaction->count && moved_bytes < STEP_BYTES && edit->result == 0 &&
                        !tb_edit_is_full(edit);
          i++) {
@@ -171,6 +176,16 @@ static void empty_packs(struct tb_shipment *shipment, void *context)
         if (entry.words[0] && empty_pack(shipment, pack))
             tb_set_add(&volume->garbage.tried, pack->name.number);
         moved_bytes += pack->live_weight;
+    }
+}
+
+static void note_yield(struct tb_garbage *garbage, uint64_t before, uint64_t after)
+{
+    if (after + TB_MIB <= before)
+        garbage->fruitless = 0;
+    if (after >= before && ++garbage->fruitless == MAX_FRUITLESS) {
+        garbage->fruitless = 0;
+        garbage->stuck_weight = after;
     }
 }
 
@@ -190,6 +205,8 @@ int tb_compact(struct tb_volume *volume, bool thorough, const struct tb_asker *a
     if (result < 0 || compaction.count == 0)
         return result;
     result = tb_ship(volume, (struct tb_terms){0}, empty_packs, &compaction, asker);
+    if (result == 0)
+        note_yield(garbage, compaction.garbage_before, garbage_of(head));
     if (result < 0 || garbage->tried.count > SCAN_STRIDE)
         tb_set_clear(&garbage->tried);
     return result < 0 ? result : 1;

@@ -55,6 +55,7 @@ struct tb_garbage {
     uint64_t sweep_us;     /* when to look for orphans ahead of the upkeep, or TB_NEVER */
     uint64_t age_ms;       /* when the next pack is due for its aged class */
     uint64_t stuck_weight; /* garbage that compaction could do nothing about */
+    uint32_t fruitless;    /* compactions that have left as much garbage as they found */
     struct tb_set tried;   /* packs that compaction has had its go at */
     struct tb_gate turn;
     struct tb_waiters janitor;
