@@ -9,6 +9,11 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[3]
 BIN = Path(os.environ.get("TIERBLK_BIN", ROOT / "build/bin")).resolve()
 
+# A sanitized program takes long to start. So where a test is about the daemon, the commands that
+# only talk to it come from this build, if one is named.
+PLAIN_BIN = Path(os.environ.get("TIERBLK_PLAIN_BIN", BIN)).resolve()
+CLIENT_TESTS = re.compile(r"test_(cli|init|replay|transfer)\.py")
+
 SANITIZER_STATUS = 99
 SANITIZER_REPORT = re.compile(r"(ERROR|WARNING|FATAL): \w+Sanitizer|: runtime error: ")
 
@@ -42,6 +47,11 @@ def seal(run_dir):
     return nowhere
 
 
+def program_for(args):
+    tested = "serve" in args or CLIENT_TESTS.search(os.environ.get("PYTEST_CURRENT_TEST", ""))
+    return (BIN if tested else PLAIN_BIN) / "tierblk"
+
+
 def free_port():
     """A TCP port on loopback that nothing uses now."""
     with socket.socket() as probe:
@@ -58,4 +68,5 @@ def wait_until(condition, what="the condition", timeout=60, interval=0.05):
         if time.monotonic() > deadline:
             raise AssertionError(f"waited {timeout} s for {what}")
         time.sleep(interval)
+        interval = min(interval * 1.2, 0.5)
     return value

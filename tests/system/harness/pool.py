@@ -8,7 +8,7 @@ import subprocess
 
 import nbd
 
-from .environment import BIN, SANITIZER_REPORT, SANITIZER_STATUS, wait_until
+from .environment import SANITIZER_REPORT, SANITIZER_STATUS, program_for, wait_until
 
 
 def assignments(settings):
@@ -42,7 +42,7 @@ class Pool:
         """Starts `tierblk -p POOL ARGS` in the background. It ends with the test at the latest."""
         popen = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE,
                  "text": True, "errors": "replace", **popen}
-        child = subprocess.Popen([BIN / "tierblk", "-p", self.path, *map(str, args)],
+        child = subprocess.Popen([program_for(args), "-p", self.path, *map(str, args)],
                                  env={**os.environ, **self.env, **(env or {})}, **popen)
         self._children.append(child)
         return child
