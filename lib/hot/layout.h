@@ -7,7 +7,7 @@
 
 #define TB_HEADER_COPIES 2
 
-#define TB_VOLUME_RECORD_BYTES 4096U /* the most that one volume takes in the catalog */
+#define TB_VOLUME_RECORD_BYTES 6144U /* the most that one volume takes in the catalog */
 #define TB_TRANSACTION_BYTES   8192U /* the most that is appended to the journal at once */
 #define TB_CELL_BYTES          8192U /* one map page in the device's cache */
 
