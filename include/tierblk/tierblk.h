@@ -56,7 +56,8 @@ TB_PUBLIC int tb_pool_command(struct tb_pool *pool, const char *command, char **
 
 /* Volumes. These calls do no I/O and suit any thread. */
 
-#define TB_NAME_MAX 63 /* bytes in a volume's name */
+#define TB_NAME_MAX      63  /* bytes in a volume's name */
+#define TB_FULL_NAME_MAX 127 /* and in a snapshot's, which is VOL@SNAP */
 
 struct tb_volume_info {
     uint8_t id[16]; /* differs between two volumes that had the same name */

@@ -25,6 +25,8 @@ int tb_setting_find(const char *key, const struct tb_setting **setting, struct t
 
 bool tb_setting_applies(const struct tb_setting *setting, bool to_volume)
 {
+    if (setting->reach == TB_REACH_ENGINE)
+        return false;
     return to_volume ? setting->reach >= TB_REACH_INHERITED : setting->reach != TB_REACH_VOLUME;
 }
 
@@ -32,7 +34,9 @@ static int check_scope(const struct tb_setting *setting, enum tb_settings_scope 
                        struct tb_error *error)
 {
     const char *key = setting->key;
-    if (setting->reach == TB_REACH_INIT && scope != TB_SCOPE_INIT)
+    if (setting->reach == TB_REACH_ENGINE)
+        return scope == TB_SCOPE_ENGINE ? 0 : tb_fail(error, -EINVAL, "%s cannot be set", key);
+    if (setting->reach == TB_REACH_INIT && scope != TB_SCOPE_INIT && scope != TB_SCOPE_ENGINE)
         return tb_fail(error, -EINVAL, "%s is fixed when a pool is made", key);
     if (tb_setting_applies(setting, scope == TB_SCOPE_VOLUME))
         return 0;
@@ -66,8 +70,12 @@ static int parse_quantity(const struct tb_setting *setting, const char *value, u
                           struct tb_error *error)
 {
     int result = setting->type->parse(value, number, error);
-    if (result < 0 || *number == TB_NEVER)
+    if (result < 0)
         return result;
+    if (*number == TB_NEVER && setting->finite)
+        return tb_fail(error, -EINVAL, "%.64s would mean for ever; use 0 for none", value);
+    if (*number == TB_NEVER)
+        return 0;
     if (*number < setting->least)
         return tb_fail(error, -EINVAL, "%.64s is too small; the least is %s", value,
                        setting->type->print(setting->least).text);
@@ -184,7 +192,7 @@ int tb_settings_load(struct tb_settings *settings, const char *pool_text, const 
     uint64_t *high_percent = &made.policy.high_watermark_percent;
     uint64_t usual_high_percent = *high_percent;
     *high_percent = TB_NEVER;
-    int result = apply_text(&made, pool_text, TB_SCOPE_INIT, error);
+    int result = apply_text(&made, pool_text, TB_SCOPE_ENGINE, error);
     if (*high_percent == TB_NEVER)
         *high_percent = tb_max(usual_high_percent, made.policy.low_watermark_percent);
 

@@ -31,6 +31,9 @@ struct tb_settings {
     uint64_t map_cache_bytes;
     uint64_t upkeep_interval_ms; /* between searches of the store for orphans */
     char access_log[256];        /* a path, or empty */
+    uint64_t copies;             /* of dirty data */
+    char key_file[1024];         /* a path, or empty */
+    char wrapped_key[256];       /* the master key, sealed with the key file's */
 
     /* Of the pool, unless a volume sets its own. */
     uint64_t checkpoint_interval_ms;
@@ -39,6 +42,9 @@ struct tb_settings {
     char storage_class[32];
     uint64_t class_after_ms; /* packs older than this move to `aged_class` */
     char aged_class[32];
+    uint64_t snapshot_interval_ms;
+    uint64_t snapshot_keep;       /* of the scheduled ones */
+    uint64_t keep_checkpoints_ms; /* past ones stay in the store for at least this long */
 
     /* Of the pool, and apart from that of each volume. */
     uint64_t migrate_bytes_per_s;
@@ -54,6 +60,7 @@ enum tb_settings_scope {
     TB_SCOPE_INIT, /* a new pool, which also takes what is fixed afterwards */
     TB_SCOPE_POOL,
     TB_SCOPE_VOLUME,
+    TB_SCOPE_ENGINE, /* as TB_SCOPE_INIT, and what users neither see nor set */
 };
 
 /* The pool's settings, or with `volume_text` a volume's. A later line overrides an earlier one.

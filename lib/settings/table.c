@@ -74,6 +74,14 @@ const struct tb_setting tb_settings_table[] = {
      .help = "A store request that moves no byte for this long is tried again", .least = 1},
     {"single-writer", TB_REACH_POOL, FIELD(single_writer), &toggle, "off",
      .help = "Accept a store without conditional writes; only one pool may then use it"},
+    {"key-file", TB_REACH_POOL, FIELD(key_file), &path, "",
+     .help = "Encrypts the store if given to init; setting another file changes the key"},
+    {"wrapped-key", TB_REACH_ENGINE, FIELD(wrapped_key), &text, "",
+     .help = "The master key, sealed with the key file's"},
+
+    /* The hot tier. */
+    {"copies", TB_REACH_POOL, FIELD(copies), &count, "1",
+     .help = "Devices that hold dirty data before a flush returns", .least = 1, .most = 2},
 
     /* The cold tier. */
     {"extent-size", TB_REACH_INIT, FIELD(extent_bytes), &size, "64k",
@@ -96,6 +104,15 @@ const struct tb_setting tb_settings_table[] = {
      .help = "Storage class for data packs older than class-after"},
     {"upkeep-interval", TB_REACH_POOL, FIELD(upkeep_interval_ms), &duration, "1d",
      .help = "Time between searches of the store for orphaned objects", .least = 1},
+
+    /* History. */
+    {"snapshot-interval", TB_REACH_INHERITED, FIELD(snapshot_interval_ms), &duration, "off",
+     .help = "Time between scheduled snapshots", .least = 1},
+    {"snapshot-keep", TB_REACH_INHERITED, FIELD(snapshot_keep), &count, "24",
+     .help = "How many scheduled snapshots are kept", .least = 1, .most = 1000},
+    {"keep-checkpoints", TB_REACH_INHERITED, FIELD(keep_checkpoints_ms), &duration, "0",
+     .help = "How long past checkpoints stay in the store, to cover the lag of replication",
+     .finite = true},
 
     /* Memory. */
     {"memory-cache", TB_REACH_POOL, FIELD(memory_cache), &toggle, "off",

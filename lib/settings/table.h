@@ -12,6 +12,7 @@ enum tb_setting_reach {
     TB_REACH_INHERITED, /* the pool, and a volume in its place */
     TB_REACH_APART,     /* the pool and each volume, and both apply */
     TB_REACH_VOLUME,    /* a volume */
+    TB_REACH_ENGINE,    /* the engine, for the pool; users do not see it */
 };
 
 /* A value is a quantity, one of a few words, or text. Exactly one of the three is described. */
@@ -35,6 +36,7 @@ struct tb_setting {
     const char *help;
     uint64_t least; /* of a quantity other than `off` */
     uint64_t most;  /* 0 for no limit */
+    bool finite;    /* `off` is refused, as it would be taken for 0 */
 };
 
 /* It ends with a NULL key. */
@@ -43,7 +45,7 @@ extern const struct tb_setting tb_settings_table[];
 /* Finds a setting by key, in any letter case. */
 int tb_setting_find(const char *key, const struct tb_setting **setting, struct tb_error *error);
 
-/* Whether a pool, or else a volume, has a value for it. */
+/* Whether a pool, or else a volume, has a value for it that users see. */
 bool tb_setting_applies(const struct tb_setting *setting, bool to_volume);
 
 /* Its value as a user would write it. The caller frees it. */

@@ -68,6 +68,11 @@ static void a_bad_edit_names_its_cause_and_changes_nothing(void **state)
         {TB_SCOPE_POOL, "storage-class=A: B", "letters"},
         {TB_SCOPE_POOL, "storage-class=AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA", "31 bytes"},
         {TB_SCOPE_INIT, "extent-size=8k", "the least is 16k"},
+        {TB_SCOPE_POOL, "copies=3", "the most is 2"},
+        {TB_SCOPE_POOL, "key-file=key", "absolute"},
+        {TB_SCOPE_POOL, "wrapped-key=", "cannot be set"},
+        {TB_SCOPE_INIT, "wrapped-key=00", "cannot be set"},
+        {TB_SCOPE_VOLUME, "keep-checkpoints=off", "for ever"},
         {TB_SCOPE_VOLUME, "cooldown=1s", "of the pool"},
     };
     for (size_t i = 0; i < TB_COUNT(cases); i++) {
@@ -92,6 +97,19 @@ static void settings_must_fit_together(void **state)
     assert_int_equal(settings.policy.high_watermark_percent, 95);
 }
 
+static void the_engine_keeps_a_setting_that_users_do_not_see(void **state)
+{
+    (void)state;
+    char text[TB_SETTINGS_TEXT_BYTES] = "";
+    struct tb_settings settings;
+    const struct tb_setting *setting = NULL;
+    assert_int_equal(tb_settings_edit(text, TB_SCOPE_ENGINE, "wrapped-key=c0fe", NULL), 0);
+    assert_int_equal(tb_settings_load(&settings, text, "", NULL), 0);
+    assert_string_equal(settings.wrapped_key, "c0fe");
+    assert_int_equal(tb_setting_find("wrapped-key", &setting, NULL), 0);
+    assert_false(tb_setting_applies(setting, false) || tb_setting_applies(setting, true));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -100,6 +118,7 @@ int main(void)
         cmocka_unit_test(edits_replace_and_unset),
         cmocka_unit_test(a_bad_edit_names_its_cause_and_changes_nothing),
         cmocka_unit_test(settings_must_fit_together),
+        cmocka_unit_test(the_engine_keeps_a_setting_that_users_do_not_see),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
