@@ -117,7 +117,8 @@ a command covers the whole volume.
 
 *TIERBLK_POOL* names the pool. *NO_COLOR* keeps the heat map plain. *init* and
 *serve* find the S3 endpoint, region and credentials in the usual *AWS\_\**
-variables and files.
+variables and files. *init* saves an endpoint and a region from the variables as
+settings.
 
 # EXAMPLE
 

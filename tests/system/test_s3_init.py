@@ -21,6 +21,18 @@ def test_the_probe_writes_reads_lists_and_deletes(new_pool, proxy):
     assert list(proxy.bucket.objects()) == ["store"]
 
 
+def test_the_pool_remembers_where_its_bucket_is(new_pool, bucket):
+    pool, elsewhere = new_pool().init(cold=bucket), f"http://127.0.0.1:{free_port()}"
+    pool.start(env={"AWS_ENDPOINT_URL": elsewhere, "AWS_REGION": "eu-west-1"}).create()
+    settings = pool.json("get")
+    assert settings["endpoint"] == bucket.env["AWS_ENDPOINT_URL"]
+    assert settings["region"] == bucket.env["AWS_REGION"]
+    assert any(key.startswith("volumes/vol/") for key in bucket.objects())
+
+    assert new_pool().init(cold=bucket, endpoint="").start().json("get")["endpoint"] == ""
+    assert new_pool().init().start().json("get")["endpoint"] == ""
+
+
 @pytest.mark.parametrize("url, env, words", [
     ("s3://no-such-bucket/x", {}, "no-such-bucket"),
     ("s3://bad bucket", {}, "bucket name"),

@@ -12,7 +12,8 @@ const struct cli_command cli_commands[] = {
              {"cold", 0, "URL", "The store: s3://bucket[/prefix] or file:///dir (in POOL)"},
              {"option", 'o', "KEY=VALUE", "A setting, or preallocation=auto|full|off"}),
      .details = "It proves that it can write, read and delete in the store. A store that holds\n"
-                "volumes is joined, not wiped. A failure changes nothing.",
+                "volumes is joined, not wiped. A failure changes nothing. An endpoint and a\n"
+                "region in the AWS_* variables are saved as settings.",
      .lists_settings = true},
     {"serve", "[--listen HOST:PORT] [--http HOST:PORT]", "Run the daemon in the foreground",
      cli_serve, 0, CLI_ANY_WORDS, .options = NULL},

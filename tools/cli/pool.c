@@ -2,20 +2,55 @@
 #include "cli.h"
 
 #include <limits.h>
+#include <strings.h>
 #include <unistd.h>
 
 #define DAEMON "tierblkd"
 
-/* --hot and --cold are the library's options of those names. */
+/* Where the bucket is belongs to the pool. A daemon that lacks this shell's variables, as a service
+ * does, would otherwise look for a bucket of the same name on AWS. */
+static const struct {
+    const char *key;
+    const char *variable;
+} whereabouts[] = {
+    {"endpoint", "AWS_ENDPOINT_URL_S3"},
+    {"endpoint", "AWS_ENDPOINT_URL"},
+    {"region", "AWS_REGION"},
+    {"region", "AWS_DEFAULT_REGION"},
+};
+
+static bool has_option(char *const *options, const char *start)
+{
+    while (*options && strncasecmp(*options, start, strlen(start)) != 0)
+        options++;
+    return *options != NULL;
+}
+
+/* An option comes first, and then the first variable that is set. */
+static void add_whereabouts(char **options, size_t count)
+{
+    for (size_t i = 0; i < TB_COUNT(whereabouts); i++) {
+        const char *value = getenv(whereabouts[i].variable);
+        char *start = tb_sprintf("%s=", whereabouts[i].key);
+        if (value && *value && !has_option(options, start))
+            options[count++] = tb_sprintf("%s%s", start, value);
+        free(start);
+    }
+}
+
+/* --hot, --warm and --cold are the library's options of those names. */
 static char **collect_options(const struct tb_command_line *line)
 {
-    char **options = tb_alloc((line->given_count + 1) * sizeof *options);
+    char **options = tb_alloc((line->given_count + TB_COUNT(whereabouts) + 1) * sizeof *options);
     size_t count = 0;
     for (const struct tb_given *at = line->given; at < line->given + line->given_count; at++)
         if (strcmp(at->name, "option") == 0)
             options[count++] = tb_strdup(at->value);
-        else if (strcmp(at->name, "hot") == 0 || strcmp(at->name, "cold") == 0)
+        else if (strcmp(at->name, "hot") == 0 || strcmp(at->name, "warm") == 0 ||
+                 strcmp(at->name, "cold") == 0)
             options[count++] = tb_sprintf("%s=%s", at->name, at->value);
+    if (has_option(options, "cold=s3://"))
+        add_whereabouts(options, count);
     return options;
 }
 
