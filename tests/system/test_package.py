@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from harness.data import MIB, noise
-from harness.environment import BIN, wait_until
+from harness.environment import BIN
+from harness.installed import assert_does_its_job
 
 pytestmark = pytest.mark.plain
 
@@ -37,13 +37,4 @@ def test_the_package_has_all_that_a_user_and_a_developer_need(scratch):
 
     shell(f"cc {prefix}/share/doc/tierblk/examples/hello.c $(pkg-config --cflags --libs tierblk)")
     assert shell("./a.out pool") == "Hello from the cold tier.\n"
-
-    (scratch / "in").write_bytes(noise(4 * MIB))
-    with subprocess.Popen([prefix / "bin/tierblk", "serve"], env=env) as daemon:
-        try:
-            wait_until((scratch / "pool/control.sock").exists, "the daemon")
-            assert os.readlink(f"/proc/{daemon.pid}/exe") == str(prefix / "bin/tierblkd")
-            shell("tierblk import vol in; tierblk demote vol; tierblk export vol out; cmp in out")
-        finally:
-            daemon.terminate()
-    assert daemon.returncode == 0
+    assert_does_its_job(prefix, scratch / "pool", scratch)
