@@ -140,9 +140,12 @@ static int recover(struct tb_attachment *attachment, struct tb_error *error)
     attachment->lost = false;
     pthread_mutex_unlock(&attachment->lock);
     int result = tb_ublk_device_recover(&attachment->device, error);
-    if (result == 0)
-        announce(attachment, "carries on as");
-    return result;
+    if (result < 0)
+        return result;
+    /* The last daemon may have died between growing the volume and the device. */
+    (void)tb_ublk_device_fit(&attachment->device);
+    announce(attachment, "carries on as");
+    return 0;
 }
 
 static void *keep(void *context)
@@ -236,6 +239,13 @@ int tb_attachment_await(struct tb_attachment *attachment, struct tb_error *error
     *error = attachment->error;
     pthread_mutex_unlock(&attachment->lock);
     return error->code;
+}
+
+bool tb_attachment_fit(struct tb_attachment *attachment)
+{
+    struct tb_error failure;
+    return tb_attachment_await(attachment, &failure) == 0 &&
+           tb_ublk_device_fit(&attachment->device);
 }
 
 /* Removing. */

@@ -30,6 +30,9 @@ void tb_attachment_start(struct tb_attachment *attachment, bool fresh);
 /* Waits until the device works or has failed. */
 int tb_attachment_await(struct tb_attachment *attachment, struct tb_error *error);
 
+/* Gives the device the volume's size, if it can. True if it has that size. */
+bool tb_attachment_fit(struct tb_attachment *attachment);
+
 /* Removes the device and the record. */
 int tb_attachment_remove(struct tb_attachment *attachment, struct tb_error *error);
 

@@ -160,7 +160,7 @@ static int add_device(struct tb_ublk_device *device, uint32_t number)
                                        .nr_hw_queues = (uint16_t)tb_thread_processors(QUEUES_MAX),
                                        .queue_depth = QUEUE_DEPTH,
                                        .max_io_buf_bytes = REQUEST_BYTES,
-                                       .flags = RECOVERY,
+                                       .flags = RECOVERY | TB_UBLK_F_UPDATE_SIZE,
                                        .ublksrv_flags = device->token};
     return tb_ublk_driver_add(&device->info);
 }
@@ -209,6 +209,33 @@ int tb_ublk_device_create(struct tb_ublk_device *device, uint32_t number, struct
     if (result < 0)
         (void)delete_device(device);
     return result;
+}
+
+static int update_size(uint64_t token, uint64_t sectors)
+{
+    struct ublksrv_ctrl_dev_info info = {0};
+    struct ublk_params params = {0};
+    int result = tb_ublk_driver_find(token, &info);
+    /* A dead device has no disk, and some kernels would follow the null pointer to it. */
+    if (result == 0 && info.state == UBLK_S_DEV_DEAD)
+        result = -ENODEV;
+    if (result == 0)
+        result = tb_ublk_driver_get_params(info.dev_id, &params);
+    if (result < 0 || params.basic.dev_sectors == sectors)
+        return result;
+    return tb_ublk_driver_update_size(info.dev_id, sectors);
+}
+
+bool tb_ublk_device_fit(const struct tb_ublk_device *device)
+{
+    struct tb_volume_info volume;
+    tb_volume_describe(device->volume, &volume);
+    int result = update_size(device->token, volume.size_bytes / TB_SECTOR_BYTES);
+    if (result < 0)
+        tb_log(LOG_NOTICE, "the device of %s keeps its old size until it is detached: %s",
+               device->name,
+               result == -EOPNOTSUPP ? "resizing it needs Linux 6.16" : strerror(-result));
+    return result == 0;
 }
 
 /* Stopping a device that is served waits for its requests, and a kill would make that for ever. */

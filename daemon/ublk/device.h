@@ -28,6 +28,9 @@ int tb_ublk_device_recover(struct tb_ublk_device *device, struct tb_error *error
 /* Makes and serves a new device, which gets `number` if that is free. */
 int tb_ublk_device_create(struct tb_ublk_device *device, uint32_t number, struct tb_error *error);
 
+/* Gives the device its volume's size, or logs why not and returns false. From any thread. */
+bool tb_ublk_device_fit(const struct tb_ublk_device *device);
+
 /* Stops serving, if it is served. Requests wait in the kernel. */
 void tb_ublk_device_pause(struct tb_ublk_device *device);
 

@@ -18,7 +18,7 @@
 
 #define GET_FEATURES        QUERY(0x13)  /* Linux 6.5 */
 #define DELETE_WITHOUT_WAIT QUERY(0x14)  /* Linux 6.11 */
-#define FEATURE_UPDATE_SIZE (1ULL << 10) /* Linux 6.16 */
+#define UPDATE_SIZE         CHANGE(0x15) /* Linux 6.16 */
 
 static void prepare(struct io_uring_sqe *sqe, int fd, uint32_t opcode, const void *command,
                     size_t command_bytes)
@@ -122,6 +122,12 @@ int tb_ublk_driver_find(uint64_t token, struct ublksrv_ctrl_dev_info *info)
     return result;
 }
 
+int tb_ublk_driver_get_params(uint32_t number, struct ublk_params *params)
+{
+    params->len = sizeof *params;
+    return exchange(QUERY(UBLK_CMD_GET_PARAMS), number, params, sizeof *params);
+}
+
 int tb_ublk_driver_set_params(uint32_t number, struct ublk_params *params)
 {
     params->len = sizeof *params;
@@ -145,6 +151,17 @@ int tb_ublk_driver_delete(uint32_t number)
     if (result < 0 && result != -ENODEV)
         result = exchange(CHANGE(UBLK_CMD_DEL_DEV), number, NULL, 0);
     return result == -ENODEV ? 0 : result;
+}
+
+int tb_ublk_driver_update_size(uint32_t number, uint64_t sectors)
+{
+    uint64_t features = 0;
+    int result = get_features(&features);
+    if (result < 0)
+        return result;
+    if (!(features & TB_UBLK_F_UPDATE_SIZE))
+        return -EOPNOTSUPP;
+    return control(UPDATE_SIZE, (struct ublksrv_ctrl_cmd){.dev_id = number, .data = {sectors}});
 }
 
 int tb_ublk_driver_open(uint32_t number)
@@ -216,7 +233,7 @@ int tb_ublk_driver_prepare_recovery(const struct ublksrv_ctrl_dev_info *info)
 {
     uint64_t features = 0;
     int result = get_features(&features);
-    if (result == 0 && !(features & FEATURE_UPDATE_SIZE))
+    if (result == 0 && !(features & TB_UBLK_F_UPDATE_SIZE))
         result = give_queues_dead_owners(info);
     return result;
 }

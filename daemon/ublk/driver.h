@@ -7,7 +7,8 @@
 #include <liburing.h>
 #include <linux/ublk_cmd.h>
 
-#define TB_UBLK_ANY_NUMBER UINT32_MAX
+#define TB_UBLK_ANY_NUMBER    UINT32_MAX
+#define TB_UBLK_F_UPDATE_SIZE (1ULL << 10) /* Linux 6.16; an older kernel drops the flag */
 
 /* Says why this process cannot use ublk, if it cannot. */
 int tb_ublk_driver_probe(struct tb_error *error);
@@ -19,10 +20,14 @@ int tb_ublk_driver_describe(uint32_t number, struct ublksrv_ctrl_dev_info *info)
 /* The device that was added with `token` in ublksrv_flags, or -ENODEV. */
 int tb_ublk_driver_find(uint64_t token, struct ublksrv_ctrl_dev_info *info);
 
+int tb_ublk_driver_get_params(uint32_t number, struct ublk_params *params);
 int tb_ublk_driver_set_params(uint32_t number, struct ublk_params *params);
 int tb_ublk_driver_start(uint32_t number);
 int tb_ublk_driver_stop(uint32_t number);
 int tb_ublk_driver_delete(uint32_t number);
+
+/* For a device that has been started. -EOPNOTSUPP if this kernel cannot. */
+int tb_ublk_driver_update_size(uint32_t number, uint64_t sectors);
 
 /* The steps that take over a quiesced device; its queues start before the last. The first two give
  * -EBUSY while the kernel is still closing the rings that were used before them. */

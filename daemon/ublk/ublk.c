@@ -180,6 +180,16 @@ int tb_ublk_detach(struct tb_ublk *ublk, const char *volume, struct tb_error *er
     return 0;
 }
 
+enum tb_ublk_growth tb_ublk_resize(struct tb_ublk *ublk, const char *volume)
+{
+    struct entry *entry = take(ublk, volume);
+    enum tb_ublk_growth growth = TB_UBLK_NOT_ATTACHED;
+    if (entry->recorded)
+        growth = tb_attachment_fit(entry->attachment) ? TB_UBLK_GROWN : TB_UBLK_AT_NEXT_ATTACH;
+    give_back(ublk, entry, entry->recorded);
+    return growth;
+}
+
 void tb_ublk_list(struct tb_ublk *ublk,
                   void (*visit)(void *context, const struct tb_ublk_attachment *attachment),
                   void *context)

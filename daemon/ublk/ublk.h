@@ -1,4 +1,4 @@
-/* The ublk front end: volumes as /dev/ublkbN.
+/* The ublk front end: volumes as /dev/ublkbN, and snapshots as read-only ones.
  *
  * An attachment is recorded in the pool's directory and stands until it is detached. Its device
  * outlives the daemon: I/O pauses, and goes on when the next daemon starts. After a reboot the
@@ -11,7 +11,7 @@
 struct tb_ublk;
 
 struct tb_ublk_attachment {
-    char volume[TB_NAME_MAX + 1];
+    char volume[TB_FULL_NAME_MAX + 1];
     char device[32];       /* "/dev/ublkbN", or "" while there is none */
     const char *state;     /* "attached", "starting" or "failed" */
     struct tb_error error; /* why it failed */
@@ -39,6 +39,15 @@ int tb_ublk_attach(struct tb_ublk *ublk, const char *volume, struct tb_ublk_atta
 
 /* Flushes the volume and removes its device. -EBUSY if the device is mounted or otherwise held. */
 int tb_ublk_detach(struct tb_ublk *ublk, const char *volume, struct tb_error *error);
+
+enum tb_ublk_growth {
+    TB_UBLK_NOT_ATTACHED,
+    TB_UBLK_GROWN,          /* the device has the volume's size */
+    TB_UBLK_AT_NEXT_ATTACH, /* it keeps its own until it is detached */
+};
+
+/* Makes the device follow a volume that has been resized, where the kernel can. */
+enum tb_ublk_growth tb_ublk_resize(struct tb_ublk *ublk, const char *volume);
 
 /* Calls `visit` with each attachment. It must not call the functions above. */
 void tb_ublk_list(struct tb_ublk *ublk,
