@@ -19,6 +19,9 @@
     X(filled_bytes, "Extent bytes fetched to complete partly written extents")                     \
     X(promoted_bytes, "Bytes that entered the hot tier from the store")                            \
     X(demoted_bytes, "Bytes that left the hot tier")                                               \
+    X(to_warm_bytes, "Bytes that moved from the hot class to the warm one")                        \
+    X(from_warm_bytes, "Bytes that moved from the warm class to the hot one")                      \
+    X(rebalanced_bytes, "Bytes copied because a device joined, left or failed")                    \
     X(uploaded_bytes, "Extent bytes sent to the store, before compression")                        \
     X(aside_bytes, "Bytes copied aside to keep a cut whole")                                       \
     X(compacted_bytes, "Bytes moved out of mostly dead packs")                                     \
@@ -38,7 +41,10 @@
 #define TB_GAUGES(X)                                                                               \
     X(size_bytes, "Size of the volumes")                                                           \
     X(hot_bytes, "Volume data in the hot tier")                                                    \
-    X(dirty_bytes, "Hot data that the store lacks")                                                \
+    X(warm_bytes, "Volume data in the warm class")                                                 \
+    X(lost_bytes, "Dirty data whose only device has failed")                                       \
+    X(unmirrored_bytes, "Dirty data that has fewer copies than it should")                         \
+    X(dirty_bytes, "Hot or warm data that the store lacks")                                        \
     X(cold_bytes, "Volume data that is only in the store")                                         \
     X(pinned_bytes, "Size of the pinned ranges")                                                   \
     X(stored_bytes, "Size of the packs in the store")                                              \
