@@ -32,12 +32,11 @@ int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *com
 {
     uint8_t buffer[TB_COMMIT_BYTES];
     struct tb_object_key key = tb_commit_key(chain, number);
-    struct tb_store_request request = {
-        .op = TB_STORE_GET, .key = key.text, .data = buffer, .length_bytes = sizeof buffer};
-    int result = tb_chain_ask(chain, &request, asker);
+    size_t bytes = sizeof buffer;
+    int result = tb_chain_get(chain, key.text, buffer, &bytes, asker);
     if (result < 0)
         return result;
-    result = tb_commit_decode(commit, buffer, request.got_bytes);
+    result = tb_commit_decode(commit, buffer, bytes);
     if (result < 0 || commit->number != number)
         return tb_object_fault(asker->error, result, key.text);
     return 0;
@@ -65,16 +64,12 @@ int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t t
     commit->nonce = tb_pair(token, (uint32_t)tb_random(chain->cold->tasks));
     uint8_t buffer[TB_COMMIT_BYTES];
     struct tb_object_key key = tb_commit_key(chain, commit->number);
-    struct tb_store_request request = {.op = TB_STORE_PUT,
-                                       .key = key.text,
-                                       .data = buffer,
-                                       .length_bytes = tb_commit_encode(*commit, buffer),
-                                       .if_absent = !single_writer};
 
     /* Looking first closes no race, but does notice a takeover that is over. */
     int result = single_writer ? tb_chain_read(chain, commit->number, rival, asker) : -ENOENT;
     if (result == -ENOENT) {
-        result = tb_chain_ask(chain, &request, asker);
+        result = tb_chain_put(chain, key.text, buffer, tb_commit_encode(*commit, buffer),
+                              !single_writer, asker);
         if (result != -EEXIST)
             return result;
         result = tb_chain_read(chain, commit->number, rival, asker);

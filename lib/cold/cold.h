@@ -42,6 +42,7 @@ struct tb_pages {
 struct tb_cold {
     struct tb_tasks *tasks;
     struct tb_store *store;
+    struct tb_cipher *cipher; /* NULL unless the store is encrypted */
     bool single_writer;
     bool probing;    /* for a new pool, whose maker reports the one failure that counts */
     bool down;       /* background work has failed for a while, and no PUT has worked since */
@@ -54,7 +55,7 @@ struct tb_cold {
 /* One volume name's part of the store. */
 struct tb_chain {
     struct tb_cold *cold;
-    char name[TB_NAME_MAX + 1];
+    char name[TB_FULL_NAME_MAX + 1];
     struct tb_commit commit; /* the latest that this pool knows of */
     struct tb_counters *counters;
     struct tb_group *tasks; /* what may outlast the call that started it */
@@ -100,6 +101,13 @@ int tb_chain_send(struct tb_chain *chain, struct tb_store_request *request, stru
 
 /* Tries again after transient errors. */
 int tb_chain_ask(struct tb_chain *chain, struct tb_store_request *request,
+                 const struct tb_asker *asker);
+
+/* Small objects, which the cipher protects. Writing overwrites `data`, and needs TB_SEAL_BYTES of
+ * room after it. For reading, `*bytes` is the room at first. */
+int tb_chain_put(struct tb_chain *chain, const char *key, uint8_t *data, size_t bytes,
+                 bool if_absent, const struct tb_asker *asker);
+int tb_chain_get(struct tb_chain *chain, const char *key, uint8_t *data, size_t *bytes,
                  const struct tb_asker *asker);
 
 int tb_chain_delete(struct tb_chain *chain, const char *key, const struct tb_asker *asker);

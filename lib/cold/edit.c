@@ -252,7 +252,8 @@ static void encode(void *argument)
     for (size_t i = 0; i < edit->pages.count; i++) {
         struct tb_page *page = edit->sorted[i];
         page->frame.id = tb_edit_new_id(edit);
-        tb_page_encode(&page->frame, page->entries, edit->meta + edit->meta_bytes);
+        tb_page_encode(edit->chain->cold->cipher, &page->frame, page->entries,
+                       edit->meta + edit->meta_bytes);
         *link_of(edit, &page->frame) = append(edit, &page->frame);
     }
     if (edit->heat) {
@@ -282,7 +283,7 @@ int tb_edit_finish(struct tb_edit *edit, struct tb_pack_name meta_name)
     if (edit->result < 0)
         return edit->result;
     size_t bytes =
-        edit->pages.count * (TB_FRAME_HEAD_BYTES + TB_PAGE_BYTES) + edit->heat_frame.stored_bytes;
+        edit->pages.count * (TB_FRAME_EXTRA_BYTES + TB_PAGE_BYTES) + edit->heat_frame.stored_bytes;
     edit->meta = tb_realloc(NULL, bytes);
     tb_task_work(edit->chain->cold->tasks, encode, edit, bytes);
     return 0;

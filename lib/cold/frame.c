@@ -93,8 +93,10 @@ static size_t pack(const void *plain, size_t bytes, int level, uint8_t *packed)
     return same ? packed_bytes : 0;
 }
 
-void tb_frame_encode(struct tb_frame *frame, const void *plain, int level, uint8_t *stored)
+void tb_frame_encode(const struct tb_cipher *cipher, struct tb_frame *frame, const void *plain,
+                     int level, uint8_t *stored)
 {
+    TB_ASSERT(!cipher);
     uint8_t *payload = stored + TB_FRAME_HEAD_BYTES;
     size_t packed_bytes = level ? pack(plain, frame->plain_bytes, level, payload) : 0;
     if (!packed_bytes)
@@ -124,9 +126,10 @@ int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes
     return result;
 }
 
-int tb_frame_decode(struct tb_frame *frame, const uint8_t *stored, size_t bytes, void *plain,
-                    size_t capacity)
+int tb_frame_decode(const struct tb_cipher *cipher, struct tb_frame *frame, const uint8_t *stored,
+                    size_t bytes, void *plain, size_t capacity)
 {
+    TB_ASSERT(!cipher);
     struct head head;
     int result = open_head(&head, stored, bytes);
     if (result < 0)
@@ -153,20 +156,21 @@ static void code_page(struct tb_codec codec, struct tb_entry *entries)
             tb_code_u64(&codec, &entries[i].words[word]);
 }
 
-void tb_page_encode(struct tb_frame *frame, struct tb_entry *entries, uint8_t *stored)
+void tb_page_encode(const struct tb_cipher *cipher, struct tb_frame *frame,
+                    struct tb_entry *entries, uint8_t *stored)
 {
     uint8_t plain[TB_PAGE_BYTES];
     code_page(tb_writer(plain, sizeof plain), entries);
     frame->plain_bytes = sizeof plain;
-    tb_frame_encode(frame, plain, PAGE_LEVEL, stored);
+    tb_frame_encode(cipher, frame, plain, PAGE_LEVEL, stored);
 }
 
-int tb_page_decode(struct tb_frame frame, const uint8_t *stored, size_t bytes,
-                   struct tb_entry *entries)
+int tb_page_decode(const struct tb_cipher *cipher, struct tb_frame frame, const uint8_t *stored,
+                   size_t bytes, struct tb_entry *entries)
 {
     uint8_t plain[TB_PAGE_BYTES];
     uint8_t kind = frame.kind;
-    int result = tb_frame_decode(&frame, stored, bytes, plain, sizeof plain);
+    int result = tb_frame_decode(cipher, &frame, stored, bytes, plain, sizeof plain);
     if (result < 0)
         return result;
     if (frame.kind != kind || frame.plain_bytes != sizeof plain)

@@ -3,15 +3,18 @@
 #define TB_COLD_FRAME_H
 
 #include "base/codec.h"
+#include "cold/cipher.h"
 
-#define TB_FRAME_HEAD_BYTES 35U
+#define TB_FRAME_HEAD_BYTES  35U
+#define TB_FRAME_EXTRA_BYTES (TB_FRAME_HEAD_BYTES + TB_SEAL_BYTES) /* at most, over its content */
 
 enum tb_frame_kind {
     TB_FRAME_EXTENT,
-    TB_FRAME_MASKED, /* an extent, then the mask of its sectors that count */
-    TB_FRAME_MAP,    /* a page of the map */
-    TB_FRAME_TABLE,  /* a page of the pack table */
-    TB_FRAME_HEAT,   /* the hottest runs of extents */
+    TB_FRAME_MASKED,    /* an extent, then the mask of its sectors that count */
+    TB_FRAME_MAP,       /* a page of the map */
+    TB_FRAME_TABLE,     /* a page of the pack table */
+    TB_FRAME_HEAT,      /* the hottest runs of extents */
+    TB_FRAME_SNAPSHOTS, /* a volume's list of them */
 };
 
 struct tb_frame {
@@ -22,17 +25,18 @@ struct tb_frame {
     uint32_t stored_bytes; /* with the head */
 };
 
-/* Fills in `stored_bytes`, which is at most the head and `plain_bytes`. Level 0 stores it raw.
- * These three suit any thread. */
-void tb_frame_encode(struct tb_frame *frame, const void *plain, int level, uint8_t *stored);
+/* Fills in `stored_bytes`, which is at most TB_FRAME_EXTRA_BYTES over `plain_bytes`. Level 0 stores
+ * it raw. These three suit any thread. */
+void tb_frame_encode(const struct tb_cipher *cipher, struct tb_frame *frame, const void *plain,
+                     int level, uint8_t *stored);
 
 /* Checks the frame that starts at `stored` against its checksum, and describes it. Fails with
  * -EPROTONOSUPPORT for a newer version, or with -EBADMSG. */
 int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes);
 
 /* Also requires the `id` and `key` that `frame` came with, and unpacks it. */
-int tb_frame_decode(struct tb_frame *frame, const uint8_t *stored, size_t bytes, void *plain,
-                    size_t capacity);
+int tb_frame_decode(const struct tb_cipher *cipher, struct tb_frame *frame, const uint8_t *stored,
+                    size_t bytes, void *plain, size_t capacity);
 
 /* A number is used once among the packs that commits name. The nonce tells such a pack from one
  * that a crash left with the same number. */
@@ -151,8 +155,9 @@ static inline uint64_t tb_page_index(uint64_t key)
 }
 
 /* As for a frame, with the kind given too. */
-void tb_page_encode(struct tb_frame *frame, struct tb_entry *entries, uint8_t *stored);
-int tb_page_decode(struct tb_frame frame, const uint8_t *stored, size_t bytes,
-                   struct tb_entry *entries);
+void tb_page_encode(const struct tb_cipher *cipher, struct tb_frame *frame,
+                    struct tb_entry *entries, uint8_t *stored);
+int tb_page_decode(const struct tb_cipher *cipher, struct tb_frame frame, const uint8_t *stored,
+                   size_t bytes, struct tb_entry *entries);
 
 #endif

@@ -2,7 +2,7 @@
  * it comes from, so neither cache needs syncing or invalidating. */
 #include "cold/cold.h"
 
-#define STORED_PAGE_BYTES (TB_FRAME_HEAD_BYTES + TB_PAGE_BYTES)
+#define STORED_PAGE_BYTES (TB_FRAME_EXTRA_BYTES + TB_PAGE_BYTES)
 
 struct load {
     struct tb_chain *chain;
@@ -96,7 +96,7 @@ static bool read_cell(struct tb_chain *chain, struct tb_page *page)
     uint8_t *cell = tb_alloc_buffer(bytes);
     bool found = tb_task_io(chain->cold->tasks, TB_IO_READ, cell_at(chain, &page->frame), bytes,
                             cell) == 0 &&
-                 tb_page_decode(page->frame, cell, bytes, page->entries) == 0;
+                 tb_page_decode(chain->cold->cipher, page->frame, cell, bytes, page->entries) == 0;
     free(cell);
     return found;
 }
@@ -115,7 +115,7 @@ static int fetch(struct tb_chain *chain, struct tb_frame frame, struct tb_pointe
     if (result < 0)
         return result;
     frame.id = pointer.id;
-    result = tb_page_decode(frame, stored, request.got_bytes, entries);
+    result = tb_page_decode(chain->cold->cipher, frame, stored, request.got_bytes, entries);
     return result < 0 ? tb_object_fault(error, result, key.text) : 0;
 }
 

@@ -122,6 +122,31 @@ int tb_chain_ask(struct tb_chain *chain, struct tb_store_request *request,
     }
 }
 
+int tb_chain_put(struct tb_chain *chain, const char *key, uint8_t *data, size_t bytes,
+                 bool if_absent, const struct tb_asker *asker)
+{
+    struct tb_store_request request = {.op = TB_STORE_PUT,
+                                       .key = key,
+                                       .data = data,
+                                       .length_bytes =
+                                           tb_cipher_seal(chain->cold->cipher, key, data, bytes),
+                                       .if_absent = if_absent};
+    return tb_chain_ask(chain, &request, asker);
+}
+
+int tb_chain_get(struct tb_chain *chain, const char *key, uint8_t *data, size_t *bytes,
+                 const struct tb_asker *asker)
+{
+    struct tb_store_request request = {
+        .op = TB_STORE_GET, .key = key, .data = data, .length_bytes = *bytes};
+    int result = tb_chain_ask(chain, &request, asker);
+    if (result < 0)
+        return result;
+    *bytes = request.got_bytes;
+    result = tb_cipher_open(chain->cold->cipher, key, data, bytes);
+    return result < 0 ? tb_object_fault(asker->error, result, key) : 0;
+}
+
 int tb_chain_delete(struct tb_chain *chain, const char *key, const struct tb_asker *asker)
 {
     struct tb_store_object object = {0};

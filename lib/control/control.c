@@ -24,7 +24,7 @@ static int release(struct tb_call *call, const struct tb_arguments *arguments)
 
 static int adopt(struct tb_call *call, const struct tb_arguments *arguments)
 {
-    return tb_op_adopt(call, arguments->volume, arguments->force);
+    return tb_op_adopt(call, arguments->volume, (struct tb_adoption){.force = arguments->force});
 }
 
 static int demote(struct tb_call *call, const struct tb_arguments *arguments)

@@ -133,7 +133,8 @@ static void encode(void *argument)
         if (!masked && tb_is_zero(data_of(chunk, i), chunk->extent_bytes))
             frame->id = 0;
         else
-            tb_frame_encode(frame, masked ? masked : data_of(chunk, i), chunk->level, out);
+            tb_frame_encode(chunk->volume->pool->cold.cipher, frame,
+                            masked ? masked : data_of(chunk, i), chunk->level, out);
         out += frame->stored_bytes;
         free(masked);
     }

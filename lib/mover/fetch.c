@@ -116,8 +116,8 @@ static void decode(void *argument)
                              fetch->stored_bytes);
         uint8_t *plain = fetch->plain + i * extent_bytes;
         struct tb_frame frame = {.id = part->pointer.id, .key = part->delivery->extent};
-        part->result = tb_frame_decode(&frame, fetch->stored + at, fetch->stored_bytes - at, plain,
-                                       extent_bytes + mask_bytes);
+        part->result = tb_frame_decode(fetch->volume->pool->cold.cipher, &frame, fetch->stored + at,
+                                       fetch->stored_bytes - at, plain, extent_bytes + mask_bytes);
         bool masked = frame.kind == TB_FRAME_MASKED;
         if (part->result == 0 && (frame.kind > TB_FRAME_MASKED ||
                                   frame.plain_bytes != extent_bytes + (masked ? mask_bytes : 0)))

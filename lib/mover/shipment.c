@@ -115,7 +115,7 @@ int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
     size_t chunk_extents =
         tb_clamp(tb_min(pack_bytes, CHUNK_BYTES) / pool->extent_bytes, 1, pool->space.shipment);
     size_t frame_bytes =
-        (size_t)TB_FRAME_HEAD_BYTES + pool->extent_bytes + tb_mask_bytes(pool->extent_bytes);
+        (size_t)TB_FRAME_EXTRA_BYTES + pool->extent_bytes + tb_mask_bytes(pool->extent_bytes);
     *shipment = (struct tb_shipment){.volume = volume,
                                      .nonce = (uint32_t)tb_random(&pool->tasks),
                                      .pack_bytes = pack_bytes,

@@ -227,7 +227,7 @@ void tb_warm_save_hint(struct tb_shipment *shipment)
     volume->heat_us = now_us + volume->hot.count * HINT_COST_US;
     struct tb_runs grades[HINT_GRADES] = {0};
     grade(volume, grades);
-    uint8_t *plain = tb_alloc(2 * HINT_BYTES + TB_FRAME_HEAD_BYTES);
+    uint8_t *plain = tb_alloc(2 * HINT_BYTES + TB_FRAME_EXTRA_BYTES);
     struct tb_codec codec = tb_writer(plain, HINT_BYTES);
     for (size_t at = HINT_GRADES; at-- > 0; tb_runs_clear(&grades[at]))
         for (size_t i = 0; i < grades[at].count; i++)
@@ -235,7 +235,7 @@ void tb_warm_save_hint(struct tb_shipment *shipment)
     struct tb_frame frame = {.id = tb_edit_new_id(&shipment->edit),
                              .kind = TB_FRAME_HEAT,
                              .plain_bytes = (uint32_t)(codec.at - plain)};
-    tb_frame_encode(&frame, plain, 1, plain + HINT_BYTES);
+    tb_frame_encode(volume->pool->cold.cipher, &frame, plain, 1, plain + HINT_BYTES);
     tb_edit_heat(&shipment->edit, frame.plain_bytes ? &frame : NULL, plain + HINT_BYTES);
     free(plain);
 }
@@ -260,17 +260,18 @@ static void warm_from_hint(void *argument)
     struct tb_volume *volume = argument;
     struct tb_pointer pointer = tb_entry_pointer(volume->chain.commit.head.heat);
     struct tb_object_key key = tb_pack_key(&volume->chain, pointer.pack);
-    uint8_t *plain = tb_alloc(2 * HINT_BYTES + TB_FRAME_HEAD_BYTES);
+    uint8_t *plain = tb_alloc(2 * HINT_BYTES + TB_FRAME_EXTRA_BYTES);
     struct tb_store_request request = {
         .op = TB_STORE_GET,
         .key = key.text,
         .data = plain + HINT_BYTES,
         .offset_bytes = pointer.offset_bytes,
-        .length_bytes = tb_clamp(pointer.length_bytes, 1, HINT_BYTES + TB_FRAME_HEAD_BYTES)};
+        .length_bytes = tb_clamp(pointer.length_bytes, 1, HINT_BYTES + TB_FRAME_EXTRA_BYTES)};
     struct tb_asker asker = tb_background(NULL);
     struct tb_frame frame = {.id = pointer.id};
     if (tb_chain_ask(&volume->chain, &request, &asker) == 0 &&
-        tb_frame_decode(&frame, request.data, request.got_bytes, plain, HINT_BYTES) == 0) {
+        tb_frame_decode(volume->pool->cold.cipher, &frame, request.data, request.got_bytes, plain,
+                        HINT_BYTES) == 0) {
         struct tb_codec codec = tb_reader(plain, frame.plain_bytes);
         warm_runs(volume, &codec);
     }

@@ -69,9 +69,10 @@ static void read_stretch(void *argument)
              i++) {
             uint64_t at = tb_min(first[i].offset_bytes - first->offset_bytes, request.got_bytes);
             struct tb_frame frame = {.id = first[i].id, .key = extent_of(stretch->key + i)};
-            int found = result < 0 ? result
-                                   : tb_frame_decode(&frame, buffer + plain_bytes + at,
-                                                     request.got_bytes - at, buffer, plain_bytes);
+            int found =
+                result < 0 ? result
+                           : tb_frame_decode(chain->cold->cipher, &frame, buffer + plain_bytes + at,
+                                             request.got_bytes - at, buffer, plain_bytes);
             bad |= found < 0;
             if (found < 0 && result == 0)
                 tb_object_fault(&error, found, key.text);

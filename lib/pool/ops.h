@@ -21,11 +21,35 @@ struct tb_range {
 
 int tb_op_create(struct tb_call *call, const char *volume, uint64_t size_bytes);
 
-/* A fenced-out volume is only dropped from this pool, and needs `force` if it has unsent data. */
+/* `volume` may be a snapshot. A volume that has snapshots needs `force`, and takes them along. One
+ * that is fenced out is only dropped from this pool, and needs `force` if it has unsent data. */
 int tb_op_destroy(struct tb_call *call, const char *volume, bool force);
-
 int tb_op_release(struct tb_call *call, const char *volume);
-int tb_op_adopt(struct tb_call *call, const char *volume, bool force);
+
+struct tb_adoption {
+    bool force;
+    bool verify; /* that the store has every pack, as is done anyway in a copy of a store */
+    const char
+        *from; /* NULL, a commit's number, "@SNAPSHOT", or "latest" although it is not whole */
+};
+
+int tb_op_adopt(struct tb_call *call, const char *volume, struct tb_adoption adoption);
+
+/* Growing works while the volume is in use. Shrinking does not, and needs `shrink`. */
+int tb_op_resize(struct tb_call *call, const char *volume, uint64_t size_bytes, bool shrink);
+
+/* Snapshots. Each is named VOLUME@SNAPSHOT. */
+
+/* `for_ms` may be TB_NEVER. */
+int tb_op_snapshot(struct tb_call *call, const char *snapshot, uint64_t for_ms);
+
+/* The snapshot may be of any pool's volume in the store. */
+int tb_op_clone(struct tb_call *call, const char *snapshot, const char *volume);
+
+/* With a volume's name alone, it goes back to the last checkpoint. */
+int tb_op_rollback(struct tb_call *call, const char *snapshot);
+
+/* Listings. */
 
 enum tb_ownership {
     TB_OWNED,     /* served by this pool */
@@ -37,9 +61,14 @@ enum tb_ownership {
 struct tb_listing {
     const char *name;
     enum tb_ownership ownership;
-    const char *owner; /* a pool's id, as text */
-    uint64_t users;    /* open handles */
-    uint64_t checkpoint_age_ms;
+    const char *owner;          /* a pool's id, as text */
+    uint64_t users;             /* open handles */
+    uint64_t checkpoint_age_ms; /* for a snapshot, its age */
+    bool snapshot;              /* it follows its volume, oldest first */
+    uint64_t expires_ms;        /* on the wall clock, or TB_NEVER */
+    const char *origin;         /* the snapshot that it was cloned from, or "" */
+    uint64_t unique_bytes; /* of the packs that it alone holds; TB_NEVER without `store`, or for
+                              another pool's */
     struct tb_gauges gauges;
 };
 
@@ -85,7 +114,7 @@ int tb_op_unpin(struct tb_call *call, const char *volume, struct tb_range range)
 struct tb_move {
     uint64_t sequence; /* from 1, since the pool was opened */
     uint64_t wall_ms;
-    char volume[TB_NAME_MAX + 1];
+    char volume[TB_FULL_NAME_MAX + 1];
     struct tb_range range;
     bool to_hot;
     const char *reason; /* static: "read", "read-ahead", "promote", "cooled", "space", ... */

@@ -175,9 +175,9 @@ int tb_op_create(struct tb_call *call, const char *volume, uint64_t size_bytes)
     return arrive((struct claim){call, volume, true, false, size_bytes});
 }
 
-int tb_op_adopt(struct tb_call *call, const char *volume, bool force)
+int tb_op_adopt(struct tb_call *call, const char *volume, struct tb_adoption adoption)
 {
-    return arrive((struct claim){call, volume, false, force, 0});
+    return arrive((struct claim){call, volume, false, adoption.force, 0});
 }
 
 static int close_to_users(struct tb_call *call, struct tb_volume *volume)

@@ -15,8 +15,8 @@ static void decode_pack(const uint8_t *pack, size_t size)
     struct tb_frame frame;
     for (size_t at = 0; at < size && tb_frame_inspect(&frame, pack + at, size - at) == 0;
          at += frame.stored_bytes) {
-        tb_page_decode(frame, pack + at, size - at, entries);
-        if (tb_frame_decode(&frame, pack + at, size - at, plain, sizeof plain) == 0)
+        tb_page_decode(NULL, frame, pack + at, size - at, entries);
+        if (tb_frame_decode(NULL, &frame, pack + at, size - at, plain, sizeof plain) == 0)
             TB_ASSERT(frame.plain_bytes <= sizeof plain);
     }
 }
@@ -28,7 +28,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         return 0;
     struct tb_frame frame = {.id = 1, .plain_bytes = (uint32_t)size - 4};
     uint8_t *stored = tb_alloc(TB_FRAME_HEAD_BYTES + frame.plain_bytes);
-    tb_frame_encode(&frame, data + 4, 0, stored);
+    tb_frame_encode(NULL, &frame, data + 4, 0, stored);
     memcpy(stored + KIND_AT, data, 2);
     memcpy(stored + PLAIN_BYTES_AT, data + 2, 2);
     uint64_t checksum = htole64(tb_checksum(stored + 8, frame.stored_bytes - 8, frame.id));

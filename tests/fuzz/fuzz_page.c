@@ -13,8 +13,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     memset(entries, 0, sizeof entries);
     memcpy(entries, data, tb_min(size, sizeof entries));
     page = (struct tb_page){.frame = {.id = 1, .key = tb_page_key(level, 0), .kind = TB_FRAME_MAP}};
-    tb_page_encode(&page.frame, entries, stored);
-    TB_ASSERT(tb_page_decode(page.frame, stored, page.frame.stored_bytes, page.entries) == 0);
+    tb_page_encode(NULL, &page.frame, entries, stored);
+    TB_ASSERT(tb_page_decode(NULL, page.frame, stored, page.frame.stored_bytes, page.entries) == 0);
     TB_ASSERT(memcmp(entries, page.entries, sizeof entries) == 0);
 
     struct tb_cold cold = {.pages = {.oldest = &page, .newest = &page}};

@@ -36,7 +36,7 @@ static void read_tree(struct reader *reader, uint8_t kind, uint32_t level, uint6
     struct tb_frame frame = {.id = pointer.id, .key = tb_page_key(level, index), .kind = kind};
     if (!pointer.id)
         return;
-    if (tb_page_decode(frame, stored_at(reader, pointer), pointer.length_bytes, entries) < 0)
+    if (tb_page_decode(NULL, frame, stored_at(reader, pointer), pointer.length_bytes, entries) < 0)
         fail("a page of the checkpoint is damaged");
     for (uint64_t i = 0; i < TB_PAGE_ENTRIES; i++) {
         uint64_t key = index << TB_PAGE_SHIFT | i;
@@ -64,7 +64,7 @@ static void read_extent(struct reader *reader, uint32_t first_cell)
             fail("the checkpoint lacks a layer of extent %ju", (uintmax_t)extent);
         struct tb_pointer pointer = tb_entry_pointer(*entry);
         struct tb_frame frame = {.id = pointer.id, .key = extent};
-        if (tb_frame_decode(&frame, stored_at(reader, pointer), pointer.length_bytes, plain,
+        if (tb_frame_decode(NULL, &frame, stored_at(reader, pointer), pointer.length_bytes, plain,
                             sizeof plain) < 0)
             fail("extent %ju of the checkpoint is damaged", (uintmax_t)extent);
         for (uint32_t i = 0; i < EXTENT_SECTORS; i++)

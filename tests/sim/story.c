@@ -19,7 +19,7 @@ static int create(struct tb_call *call)
 
 static int adopt(struct tb_call *call)
 {
-    return tb_op_adopt(call, name_of(call), order_of(call)->force);
+    return tb_op_adopt(call, name_of(call), (struct tb_adoption){.force = order_of(call)->force});
 }
 
 static int release(struct tb_call *call)

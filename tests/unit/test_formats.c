@@ -14,11 +14,11 @@ static void frame_is_compressed_only_where_it_pays(void **state)
     static uint8_t stored[TB_FRAME_HEAD_BYTES + sizeof plain];
     struct tb_frame frame = {.id = 7, .key = 9, .plain_bytes = sizeof plain};
     plain[5] = 1;
-    tb_frame_encode(&frame, plain, 1, stored);
+    tb_frame_encode(NULL, &frame, plain, 1, stored);
     assert_in_range(frame.stored_bytes, TB_FRAME_HEAD_BYTES, 200);
     for (size_t i = 0; i < TB_COUNT(plain); i++)
         plain[i] = tb_mix(i);
-    tb_frame_encode(&frame, plain, 1, stored);
+    tb_frame_encode(NULL, &frame, plain, 1, stored);
     assert_int_equal(frame.stored_bytes, sizeof stored);
 }
 
@@ -29,20 +29,22 @@ static void frame_is_bound_to_every_byte_and_to_its_identity(void **state)
     uint8_t stored[TB_FRAME_HEAD_BYTES + sizeof plain];
     const struct tb_frame wanted = {.id = 7, .key = 9, .plain_bytes = sizeof plain};
     struct tb_frame frame = wanted;
-    tb_frame_encode(&frame, plain, 0, stored);
+    tb_frame_encode(NULL, &frame, plain, 0, stored);
     for (size_t at = 0; at < sizeof stored; at++) {
         stored[at] ^= 1;
         frame = wanted;
-        assert_int_equal(tb_frame_decode(&frame, stored, sizeof stored, plain, sizeof plain),
+        assert_int_equal(tb_frame_decode(NULL, &frame, stored, sizeof stored, plain, sizeof plain),
                          -EBADMSG);
         stored[at] ^= 1;
     }
     frame = (struct tb_frame){.id = 8, .key = 9};
-    assert_int_equal(tb_frame_decode(&frame, stored, sizeof stored, plain, sizeof plain), -EBADMSG);
+    assert_int_equal(tb_frame_decode(NULL, &frame, stored, sizeof stored, plain, sizeof plain),
+                     -EBADMSG);
     frame = (struct tb_frame){.id = 7, .key = 10};
-    assert_int_equal(tb_frame_decode(&frame, stored, sizeof stored, plain, sizeof plain), -EBADMSG);
+    assert_int_equal(tb_frame_decode(NULL, &frame, stored, sizeof stored, plain, sizeof plain),
+                     -EBADMSG);
     frame = wanted;
-    assert_int_equal(tb_frame_decode(&frame, stored, sizeof stored, plain, sizeof plain), 0);
+    assert_int_equal(tb_frame_decode(NULL, &frame, stored, sizeof stored, plain, sizeof plain), 0);
 }
 
 static void commit_names_damage_and_a_newer_version(void **state)

@@ -1,0 +1,120 @@
+/* A volume in memory. All of it is under the pool's lock, but for what is atomic.
+ *
+ * A volume is three layers. Its slots hide its zero ranges, and those hide the map of its head. */
+#ifndef TB_POOL_VOLUME_H
+#define TB_POOL_VOLUME_H
+
+#include "base/runs.h"
+#include "cold/cold.h"
+#include "pool/ops.h"
+
+#define TB_MAX_PINS          64
+#define TB_VOLUME_TEXT_BYTES 1024
+
+enum tb_volume_state {
+    TB_VOLUME_ACTIVE,
+    TB_VOLUME_FENCED,     /* another pool has taken it */
+    TB_VOLUME_DROPPING,   /* it is leaving this pool */
+    TB_VOLUME_DESTROYING, /* and its packs are leaving the store */
+};
+
+/* What is on its way to the store: the dirty extents and the zero ranges of one instant. */
+struct tb_cut {
+    bool open;
+    bool
+        checkpoint; /* the content of that instant is kept; else an extent that is written leaves */
+    uint64_t gen;
+    struct tb_set left;     /* not captured yet */
+    struct tb_set urgent;   /* of those, what a write waits for */
+    struct tb_table asides; /* one more than the slot that keeps an extent's old content */
+    struct tb_runs zeros;
+    uint64_t wall_ms;
+    uint64_t exposed_us; /* of the first change since */
+};
+
+/* An object that no commit needs, or will not after the next checkpoint. */
+struct tb_refuse {
+    struct tb_pack_name name; /* of a commit, only the number */
+    uint32_t bytes;
+    bool commit;
+};
+
+struct tb_bin {
+    struct tb_refuse *at;
+    size_t count;
+    uint64_t bytes;
+    bool overflowed;
+};
+
+struct tb_garbage {
+    struct tb_bin retained;
+    struct tb_bin backlog;
+    uint32_t paused;       /* checks that need old roots to stay readable */
+    bool tidy;             /* recorded: every object in the store is accounted for */
+    uint64_t swept_ms;     /* recorded */
+    uint64_t sweep_us;     /* when to look for orphans ahead of the upkeep, or TB_NEVER */
+    uint64_t age_ms;       /* when the next pack is due for its aged class */
+    uint64_t stuck_weight; /* garbage that compaction could do nothing about */
+    uint32_t fruitless;    /* compactions that have left as much garbage as they found */
+    struct tb_set tried;   /* packs that compaction has had its go at */
+    struct tb_gate turn;
+    struct tb_waiters janitor;
+    char problem[256];
+};
+
+struct tb_volume {
+    struct tb_pool *pool;
+    uint32_t number;
+    uint8_t state;
+    char fence[160]; /* why it is fenced */
+    struct tb_chain chain;
+    char settings_text[TB_VOLUME_TEXT_BYTES];
+    struct tb_settings settings;
+    struct tb_runs pins; /* stamped with their expiry on the wall clock */
+
+    /* For requests. */
+    _Atomic uint64_t gen; /* each cut starts a new generation */
+    _Atomic uint64_t size_bytes;
+    _Atomic bool read_only;
+    _Atomic bool left; /* it is leaving, which cancels its background work */
+    _Atomic bool flush_to_store;
+
+    struct tb_runs zeros; /* stamped with their generation */
+    struct tb_set hot;
+    struct tb_set dirty;
+    struct tb_set
+        wanted; /* dirty extents that should be cleaned without waiting for a checkpoint */
+    uint64_t mapped_hot;
+    uint32_t last_slot;
+
+    struct tb_cut cut;
+    uint64_t unsaved_gen;     /* of the last change */
+    uint64_t checkpoint_gen;  /* of the last cut that became a checkpoint */
+    uint64_t asked_gen;       /* someone waits for a checkpoint of this one */
+    uint64_t settled_gen;     /* of the last cut that ended well */
+    uint64_t asked_clean_gen; /* someone waits for that to reach this one */
+    uint64_t exposed_us;      /* of the oldest change that no checkpoint holds, or TB_NEVER */
+    uint64_t clean_us;        /* when to upload what is wanted and the zero ranges, or TB_NEVER */
+    uint64_t retry_us;
+    uint64_t heat_us; /* when a checkpoint may next carry the heat */
+    uint64_t throttle_us;
+    struct tb_error trouble; /* why the last cut failed */
+    struct tb_waiters cutter;
+
+    struct tb_gate committing; /* one commit is prepared at a time */
+    uint64_t next_pack;
+    uint64_t root_position; /* in the journal, after the record of the latest commit */
+    bool anchored;          /* this run has made a commit that stays for ever */
+    uint32_t token; /* recorded: marks the attempts at the next commit, or 0 before the first */
+    bool fresh;     /* the store has been seen to agree with that commit */
+    struct tb_garbage garbage;
+
+    uint32_t users;             /* handles */
+    uint32_t operators;         /* operations in progress */
+    bool closing;               /* no new handles */
+    struct tb_group tasks;      /* all but its janitor, which outlives them */
+    struct tb_waiters progress; /* for a cut to end, or an operation */
+    struct tb_counters counters;
+};
+
+#endif
