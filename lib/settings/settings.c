@@ -179,7 +179,32 @@ static int check_fit(const struct tb_settings *settings, struct tb_error *error)
     if (policy->high_watermark_percent < policy->low_watermark_percent)
         return tb_fail(error, -EINVAL,
                        "high-watermark must be at least low-watermark; set both at once");
+    if (settings->warm_high_watermark_percent < settings->warm_low_watermark_percent)
+        return tb_fail(error, -EINVAL,
+                       "warm-high-watermark must be at least warm-low-watermark; set both at once");
     return 0;
+}
+
+/* A high watermark that the text leaves unset rises with the low one. */
+static int apply_pool_text(struct tb_settings *settings, const char *text, struct tb_error *error)
+{
+    struct {
+        uint64_t *high;
+        const uint64_t *low;
+        uint64_t usual;
+    } marks[] = {
+        {&settings->policy.high_watermark_percent, &settings->policy.low_watermark_percent, 0},
+        {&settings->warm_high_watermark_percent, &settings->warm_low_watermark_percent, 0},
+    };
+    for (size_t i = 0; i < TB_COUNT(marks); i++) {
+        marks[i].usual = *marks[i].high;
+        *marks[i].high = TB_NEVER;
+    }
+    int result = apply_text(settings, text, TB_SCOPE_ENGINE, error);
+    for (size_t i = 0; i < TB_COUNT(marks); i++)
+        if (*marks[i].high == TB_NEVER)
+            *marks[i].high = tb_max(marks[i].usual, *marks[i].low);
+    return result;
 }
 
 int tb_settings_load(struct tb_settings *settings, const char *pool_text, const char *volume_text,
@@ -189,13 +214,7 @@ int tb_settings_load(struct tb_settings *settings, const char *pool_text, const 
     for (const struct tb_setting *setting = tb_settings_table; setting->key; setting++)
         reset(&made, setting);
 
-    uint64_t *high_percent = &made.policy.high_watermark_percent;
-    uint64_t usual_high_percent = *high_percent;
-    *high_percent = TB_NEVER;
-    int result = apply_text(&made, pool_text, TB_SCOPE_ENGINE, error);
-    if (*high_percent == TB_NEVER)
-        *high_percent = tb_max(usual_high_percent, made.policy.low_watermark_percent);
-
+    int result = apply_pool_text(&made, pool_text, error);
     if (result == 0 && volume_text) {
         for (const struct tb_setting *setting = tb_settings_table; setting->key; setting++)
             if (setting->reach == TB_REACH_APART)

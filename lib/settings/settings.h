@@ -32,8 +32,12 @@ struct tb_settings {
     uint64_t upkeep_interval_ms; /* between searches of the store for orphans */
     char access_log[256];        /* a path, or empty */
     uint64_t copies;             /* of dirty data */
-    char key_file[1024];         /* a path, or empty */
-    char wrapped_key[256];       /* the master key, sealed with the key file's */
+    uint64_t device_timeout_ms;
+    uint64_t warm_low_watermark_percent;
+    uint64_t warm_high_watermark_percent;
+    uint64_t min_warm_age_ms;
+    char key_file[1024];   /* a path, or empty */
+    char wrapped_key[256]; /* the master key, sealed with the key file's */
 
     /* Of the pool, unless a volume sets its own. */
     uint64_t checkpoint_interval_ms;

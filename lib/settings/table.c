@@ -79,9 +79,18 @@ const struct tb_setting tb_settings_table[] = {
     {"wrapped-key", TB_REACH_ENGINE, FIELD(wrapped_key), &text, "",
      .help = "The master key, sealed with the key file's"},
 
-    /* The hot tier. */
+    /* Devices. */
     {"copies", TB_REACH_POOL, FIELD(copies), &count, "1",
      .help = "Devices that hold dirty data before a flush returns", .least = 1, .most = 2},
+    {"device-timeout", TB_REACH_POOL, FIELD(device_timeout_ms), &duration, "30s",
+     .help = "A device that leaves a transfer unanswered for this long is taken out", .least = 100},
+    {"min-warm-age", TB_REACH_POOL, FIELD(min_warm_age_ms), &duration, "1d",
+     .help = "How long an extent stays warm at least, while there is room"},
+    {"warm-low-watermark", TB_REACH_POOL, FIELD(warm_low_watermark_percent), &percent, "60%",
+     .help = "Cooled extents leave while the warm class is fuller than this", .most = 100},
+    {"warm-high-watermark", TB_REACH_POOL, FIELD(warm_high_watermark_percent), &percent, "90%",
+     .help = "Above this, min-warm-age gives way; unless set, it rises with the low one",
+     .most = 100},
 
     /* The cold tier. */
     {"extent-size", TB_REACH_INIT, FIELD(extent_bytes), &size, "64k",

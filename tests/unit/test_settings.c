@@ -89,12 +89,16 @@ static void settings_must_fit_together(void **state)
 {
     (void)state;
     static const char *const texts[] = {"extent-size=48k", "extent-size=1M\npack-size=64k",
-                                        "demote-heat=3", "high-watermark=50%"};
+                                        "demote-heat=3", "high-watermark=50%",
+                                        "warm-high-watermark=50%"};
     struct tb_settings settings;
     for (size_t i = 0; i < TB_COUNT(texts); i++)
         assert_int_equal(tb_settings_load(&settings, texts[i], NULL, NULL), -EINVAL);
     assert_int_equal(tb_settings_load(&settings, "low-watermark=95%", NULL, NULL), 0);
     assert_int_equal(settings.policy.high_watermark_percent, 95);
+    assert_int_equal(settings.warm_high_watermark_percent, 90);
+    assert_int_equal(tb_settings_load(&settings, "warm-low-watermark=95%", NULL, NULL), 0);
+    assert_int_equal(settings.warm_high_watermark_percent, 95);
 }
 
 static void the_engine_keeps_a_setting_that_users_do_not_see(void **state)
