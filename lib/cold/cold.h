@@ -127,7 +127,7 @@ struct tb_object_key {
 
 struct tb_object_key tb_commits_prefix(const struct tb_chain *chain);
 struct tb_object_key tb_commit_key(const struct tb_chain *chain, uint64_t number);
-struct tb_object_key tb_packs_prefix(const struct tb_chain *chain);
+struct tb_object_key tb_packs_prefix(const uint8_t volume_id[TB_ID_BYTES]);
 struct tb_object_key tb_pack_key(const struct tb_chain *chain, struct tb_pack_name pack);
 
 /* Each accepts only what the functions above make. */

@@ -17,7 +17,7 @@ static void code_tree(struct tb_codec *codec, struct tb_tree *tree, uint8_t kind
     tb_code_require(codec, tree->height <= TB_MAX_HEIGHT && (tree->height || !tree->top.words[0]));
 }
 
-static void code_root(struct tb_codec *codec, struct tb_root *root)
+void tb_code_root(struct tb_codec *codec, struct tb_root *root)
 {
     code_tree(codec, &root->map, TB_FRAME_MAP);
     code_tree(codec, &root->table, TB_FRAME_TABLE);
@@ -31,6 +31,19 @@ static void code_root(struct tb_codec *codec, struct tb_root *root)
     tb_code_require(codec, root->size_bytes <= TB_MAX_VOLUME_BYTES);
 }
 
+static void code_lineage(struct tb_codec *codec, struct tb_lineage *lineage)
+{
+    tb_code_u32(codec, &lineage->count);
+    tb_code_require(codec, lineage->count <= TB_MAX_ANCESTORS);
+    for (uint32_t i = 0; i < lineage->count && !codec->failed; i++) {
+        tb_code_bytes(codec, lineage->ancestors[i].volume_id, TB_ID_BYTES);
+        tb_code_u64(codec, &lineage->ancestors[i].end_pack);
+    }
+    tb_code_text(codec, lineage->origin, sizeof lineage->origin);
+    tb_code_u64(codec, &lineage->snapshot_id);
+    tb_code_u64(codec, &lineage->birth);
+}
+
 void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
 {
     tb_code_bytes(codec, commit->volume_id, TB_ID_BYTES);
@@ -42,15 +55,18 @@ void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
     tb_code_u8(codec, &commit->state);
     tb_code_u32(codec, &commit->extent_bytes);
     tb_code_u64(codec, &commit->next_pack);
-    code_root(codec, &commit->head);
-    code_root(codec, &commit->checkpoint);
+    tb_code_root(codec, &commit->head);
+    tb_code_root(codec, &commit->checkpoint);
+    code_entry(codec, &commit->snapshots);
+    tb_code_u64(codec, &commit->place);
+    code_lineage(codec, &commit->lineage);
     tb_code_require(codec, commit->state <= TB_COMMIT_DESTROYED &&
                                commit->next_pack >> (TB_MAX_HEIGHT * TB_PAGE_SHIFT - 1) == 0);
 }
 
 size_t tb_commit_encode(struct tb_commit commit, uint8_t buffer[TB_COMMIT_BYTES])
 {
-    struct tb_codec codec = tb_envelope_start(buffer, TB_COMMIT_BYTES);
+    struct tb_codec codec = tb_envelope_start(buffer, TB_COMMIT_BYTES - TB_SEAL_BYTES);
     tb_code_commit(&codec, &commit);
     return tb_envelope_finish(buffer, &codec, MAGIC, 0);
 }

@@ -5,7 +5,7 @@
 #include "cold/frame.h"
 #include "env/env.h"
 
-#define TB_COMMIT_BYTES 1024U /* the most that one takes */
+#define TB_COMMIT_BYTES 4096U /* the most that one takes */
 
 #define TB_MIN_VOLUME_BYTES TB_MIB
 #define TB_MAX_VOLUME_BYTES ((uint64_t)1 << 54)
@@ -26,7 +26,7 @@ struct tb_root {
     uint64_t next_pack; /* every pack in the table has a lower number */
     uint64_t wall_ms;   /* of its cut */
     uint64_t extents;   /* in the map */
-    uint64_t weight;    /* of the packs in the table */
+    uint64_t weight;    /* of the packs in the table, but for those that a clone has inherited */
     uint64_t live_weight;
 };
 
@@ -34,6 +34,21 @@ enum tb_commit_state {
     TB_COMMIT_OWNED,
     TB_COMMIT_RELEASED,
     TB_COMMIT_DESTROYED,
+};
+
+#define TB_MAX_ANCESTORS 64
+
+/* Where a clone comes from. It numbers its packs on from its origin's, so a pack's number says
+ * which volume wrote it. */
+struct tb_lineage {
+    uint32_t count; /* 0 unless it is a clone */
+    struct tb_ancestor {
+        uint8_t volume_id[TB_ID_BYTES];
+        uint64_t end_pack;
+    } ancestors[TB_MAX_ANCESTORS]; /* oldest first */
+    char origin[TB_FULL_NAME_MAX + 1];
+    uint64_t snapshot_id;
+    uint64_t birth; /* the number of its first commit */
 };
 
 struct tb_commit {
@@ -48,7 +63,17 @@ struct tb_commit {
     uint64_t next_pack; /* no later commit names a new pack with a lower number */
     struct tb_root head;
     struct tb_root checkpoint;
+    struct tb_entry snapshots; /* points to their list, which has a pack to itself, or nowhere */
+    uint64_t place;            /* a hash of the store's address, which tells a copy of the store */
+    struct tb_lineage lineage;
 };
+
+/* Packs with lower numbers are its ancestors'. */
+static inline uint64_t tb_commit_first_pack(const struct tb_commit *commit)
+{
+    const struct tb_lineage *lineage = &commit->lineage;
+    return lineage->count ? lineage->ancestors[lineage->count - 1].end_pack : 0;
+}
 
 static inline struct tb_root tb_empty_root(uint64_t size_bytes, uint64_t wall_ms)
 {
@@ -65,6 +90,7 @@ static inline bool tb_commit_is_checkpoint(const struct tb_commit *commit)
            commit->head.size_bytes == commit->checkpoint.size_bytes;
 }
 
+void tb_code_root(struct tb_codec *codec, struct tb_root *root);
 void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit);
 
 /* The object in the store. Decoding fails as tb_envelope_open does. */

@@ -125,6 +125,7 @@ void tb_edit_start(struct tb_edit *edit, struct tb_chain *chain, struct tb_asker
     *edit = (struct tb_edit){.chain = chain,
                              .asker = asker,
                              .root = chain->commit.head,
+                             .snapshots = chain->commit.snapshots,
                              .next_id = (tb_random(chain->cold->tasks) >> 1) + 2};
 }
 
@@ -174,14 +175,21 @@ void tb_edit_touch(struct tb_edit *edit, uint8_t kind, uint64_t page_key)
     change_page(edit, kind, tb_page_level(page_key), tb_page_index(page_key));
 }
 
+static bool is_inherited(const struct tb_edit *edit, const struct tb_pack *pack)
+{
+    return pack->name.number < tb_commit_first_pack(&edit->chain->commit);
+}
+
 static void set_pack(struct tb_edit *edit, struct tb_entry *entry, struct tb_pack pack)
 {
     struct tb_pack old = tb_entry_pack(*entry);
     if (pack.live_weight == 0)
         pack = (struct tb_pack){0};
+    *entry = tb_pack_entry(pack);
+    if (old.weight && is_inherited(edit, &old))
+        return;
     edit->root.weight += (uint64_t)pack.weight - old.weight;
     edit->root.live_weight += (uint64_t)pack.live_weight - old.live_weight;
-    *entry = tb_pack_entry(pack);
 }
 
 void tb_edit_add_pack(struct tb_edit *edit, struct tb_pack pack)
@@ -211,7 +219,7 @@ static void take_weight(struct tb_edit *edit, uint64_t number, uint64_t weight)
         return;
     pack.live_weight -= (uint32_t)weight;
     set_pack(edit, entry, pack);
-    if (pack.live_weight == 0) {
+    if (pack.live_weight == 0 && !is_inherited(edit, &pack)) {
         edit->dead = tb_realloc(edit->dead, (edit->dead_count + 1) * sizeof *edit->dead);
         edit->dead[edit->dead_count++] = pack;
     }

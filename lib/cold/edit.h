@@ -12,8 +12,9 @@ struct tb_edit {
     struct tb_asker asker;
     int result;
     struct tb_root root;
-    struct tb_table pages;  /* those that have changed */
-    struct tb_table losses; /* live weight that packs have lost, by their numbers */
+    struct tb_entry snapshots; /* as in the commit */
+    struct tb_table pages;     /* those that have changed */
+    struct tb_table losses;    /* live weight that packs have lost, by their numbers */
     uint64_t next_id;
 
     uint8_t *heat; /* an encoded frame that goes in with the pages */
@@ -24,7 +25,7 @@ struct tb_edit {
     uint8_t *meta;
     size_t meta_bytes; /* 0 if nothing has changed */
     struct tb_page **sorted;
-    struct tb_pack *dead; /* what the new root no longer uses */
+    struct tb_pack *dead; /* of the volume's own, those that the new root no longer uses */
     size_t dead_count;
 };
 

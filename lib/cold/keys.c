@@ -26,18 +26,27 @@ struct tb_object_key tb_commit_key(const struct tb_chain *chain, uint64_t number
     return key;
 }
 
-struct tb_object_key tb_packs_prefix(const struct tb_chain *chain)
+struct tb_object_key tb_packs_prefix(const uint8_t volume_id[TB_ID_BYTES])
 {
     struct tb_object_key key;
-    tb_format(key.text, sizeof key.text, "packs/%s/", tb_id_text(chain->commit.volume_id).text);
+    tb_format(key.text, sizeof key.text, "packs/%s/", tb_id_text(volume_id).text);
     return key;
+}
+
+static const uint8_t *writer_of(const struct tb_commit *commit, uint64_t pack_number)
+{
+    for (uint32_t i = 0; i < commit->lineage.count; i++)
+        if (pack_number < commit->lineage.ancestors[i].end_pack)
+            return commit->lineage.ancestors[i].volume_id;
+    return commit->volume_id;
 }
 
 struct tb_object_key tb_pack_key(const struct tb_chain *chain, struct tb_pack_name pack)
 {
     struct tb_object_key key;
     tb_format(key.text, sizeof key.text, "%s%012" PRIx64 "-%08" PRIx32 "-%08" PRIx32,
-              tb_packs_prefix(chain).text, pack.number, pack.epoch, pack.nonce);
+              tb_packs_prefix(writer_of(&chain->commit, pack.number)).text, pack.number, pack.epoch,
+              pack.nonce);
     return key;
 }
 

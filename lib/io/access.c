@@ -23,7 +23,7 @@ static void tell_policy(struct tb_volume *volume, const struct tb_access *access
     uint64_t end_bytes = access->offset_bytes + access->length_bytes;
     for (uint64_t at = access->offset_bytes, next; at < end_bytes; at = next) {
         uint64_t extent = at / pool->extent_bytes;
-        uint32_t slot = tb_resident_find(volume, extent);
+        uint32_t slot = tb_resident_serving(volume, extent);
         next = tb_min((extent + 1) * pool->extent_bytes, end_bytes);
         if (slot != TB_NO_SLOT)
             tb_policy_touch(pool->policy, slot, (uint32_t)(next - at), now_ms);

@@ -67,7 +67,7 @@ static int read_chunk(struct tb_work *work, const struct tb_asker *asker)
 static int prepare_write(struct tb_work *work, const struct tb_asker *asker)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
-    struct tb_want want = {.extent = work->cursor_bytes / volume->pool->extent_bytes};
+    struct tb_want want = {.extent = work->cursor_bytes / volume->pool->extent_bytes, .own = true};
     return tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, asker);
 }
 

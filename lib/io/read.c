@@ -7,7 +7,7 @@ static uint32_t read_slowly(struct tb_work *work, const struct tb_spot *spot, bo
     struct tb_volume *volume = tb_request_of(work)->volume;
     struct tb_pool *pool = volume->pool;
     tb_pool_lock(pool);
-    uint32_t slot = tb_resident_find(volume, spot->extent);
+    uint32_t slot = tb_resident_serving(volume, spot->extent);
     if (tb_slots_cover(&pool->hot.slots, slot, spot->first_byte, spot->end_byte)) {
         tb_slots_hold(&pool->hot.slots, slot, false);
     } else if (slot != TB_NO_SLOT || !tb_volume_is_blank(volume, spot->extent, spot->extent + 1)) {

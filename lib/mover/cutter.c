@@ -79,10 +79,8 @@ static void cut_when_due(void *argument)
             volume->retry_us = tb_pool_us(pool) + backoff_us;
         }
         /* Victims that cannot leave must not stand in the way of other volumes'. */
-        if (tb_is_damage(result) && volume->asked_clean_gen <= volume->settled_gen) {
-            pool->wanted -= volume->wanted.count;
-            tb_set_clear(&volume->wanted);
-        }
+        if (tb_is_damage(result) && volume->asked_clean_gen <= volume->settled_gen)
+            tb_resident_want_none(volume);
         backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
         tb_waiters_wake(&volume->progress);
     }
@@ -149,5 +147,10 @@ int tb_cut_await_cleaning(struct tb_volume *volume, struct tb_call *call)
         return 0;
     volume->asked_clean_gen = volume->gen;
     call->total_bytes = volume->wanted.count * volume->pool->extent_bytes;
-    return await(volume, &volume->settled_gen, volume->gen, &call->cancelled, call, &call->error);
+    volume->cleaners++;
+    int result =
+        await(volume, &volume->settled_gen, volume->gen, &call->cancelled, call, &call->error);
+    if (--volume->cleaners == 0)
+        volume->asked_clean_gen = 0;
+    return result;
 }

@@ -58,6 +58,7 @@ struct fetch {
     uint8_t *stored;
     uint64_t stored_bytes;
     uint8_t *plain;
+    bool local; /* a shared slot has its one frame */
     bool arrived;
     struct tb_error error;
 };
@@ -147,7 +148,7 @@ static void download(struct fetch *fetch, uint64_t started_us)
     if (result == 0) {
         tb_policy_fetched(pool->policy, tb_pool_us(pool) - started_us);
         fetch->stored_bytes = request.got_bytes;
-        fetch->plain = tb_alloc_buffer(plain_bytes + TB_MASK_MAX_BYTES);
+
         tb_task_work(&pool->tasks, decode, fetch, plain_bytes);
     } else if (result == -ENOMEDIUM) {
         request = (struct tb_store_request){.op = TB_STORE_RESTORE, .key = key.text};
@@ -172,11 +173,17 @@ static void run_fetch(void *argument)
     struct tb_volume *volume = fetch->volume;
     struct tb_counters *counters = &volume->counters;
     uint64_t started_us = tb_pool_us(volume->pool);
-    download(fetch, started_us);
+    fetch->plain = tb_alloc_buffer(fetch->count * volume->pool->extent_bytes + TB_MASK_MAX_BYTES);
+    fetch->local =
+        fetch->local && tb_shared_read(volume->pool, fetch->parts->pointer.id, fetch->plain);
+    if (fetch->local)
+        fetch->deliveries->data = fetch->plain;
+    else
+        download(fetch, started_us);
     fetch->arrived = true;
     for (struct part *part = fetch->parts; part < fetch->parts + fetch->count; part++) {
         enum tb_purpose purpose = part->delivery->purpose;
-        if (part->result == 0 && purpose != TB_FOR_PROMOTE)
+        if (part->result == 0 && purpose != TB_FOR_PROMOTE && !fetch->local)
             *(purpose == TB_FOR_FILL ? &counters->filled_bytes : &counters->fetched_bytes) +=
                 volume->pool->extent_bytes;
         part->delivery->settled = part->result < 0 || part->mask || !part->top;
@@ -198,9 +205,11 @@ static struct part *in_flight(const struct claim *claim)
 {
     struct tb_volume *volume = claim->fetcher->volume;
     struct part *part = tb_table_pointer(&volume->pool->fetching, claim->pointer.id);
-    return part && part->fetch->volume == volume && part->delivery->extent == claim->want->extent
-               ? part
-               : NULL;
+    if (!part || part->delivery->extent != claim->want->extent)
+        return NULL;
+    bool shared = part->delivery->inherited && !claim->want->own &&
+                  tb_shared_suits(volume, claim->want->extent);
+    return shared || part->fetch->volume == volume ? part : NULL;
 }
 
 static void join(struct claim *claim, struct part *part)
@@ -210,13 +219,14 @@ static void join(struct claim *claim, struct part *part)
     struct tb_delivery *delivery = part->delivery;
     if (delivery->purpose == TB_FOR_FILL || fetcher->purpose == TB_FOR_PROMOTE)
         delivery->purpose = fetcher->purpose;
+    delivery->inherited &= !want->own;
     if (fetcher->purpose == TB_FOR_READ)
         delivery->read_bytes += want->part.end_byte - want->part.first_byte;
     if (part->fetch->arrived && want->part.data) {
         deliver(claim, part);
         return;
     }
-    want->waited = true;
+    want->waited |= !part->fetch->local;
     claim->stage = CLAIM_JOINED;
     claim->part = part;
     claim->next = part->claims;
@@ -236,10 +246,20 @@ static void leave(struct claim *claim, int result)
 
 static bool is_hot_by_now(const struct claim *claim)
 {
-    struct tb_volume *volume = claim->fetcher->volume;
-    uint32_t slot = tb_resident_find(volume, claim->want->extent);
-    return !claim->want->part.data && slot != TB_NO_SLOT &&
-           tb_resident_is(volume->pool, slot, TB_SLOT_FULL);
+    const struct tb_want *want = claim->want;
+    return !want->part.data &&
+           tb_resident_is_whole(claim->fetcher->volume, want->extent, want->own);
+}
+
+static bool is_local(const struct claim *claim)
+{
+    return tb_shared_find(claim->fetcher->volume->pool, claim->pointer.id) != TB_NO_SLOT;
+}
+
+static bool is_inherited(const struct tb_volume *volume, struct tb_pointer pointer)
+{
+    return volume->state == TB_VOLUME_SNAPSHOT ||
+           pointer.pack.number < tb_commit_first_pack(&volume->chain.commit);
 }
 
 /* How many claims from `first` on need frames that lie one after the other, and are not on their
@@ -250,7 +270,8 @@ static size_t run_length(const struct claim *first, size_t limit)
     for (const struct claim *claim = first; count < limit; claim++, count++) {
         if (claim->stage != CLAIM_LOCATED || in_flight(claim) || is_hot_by_now(claim))
             break;
-        if (count > 0 && (!tb_pack_is(claim->pointer.pack, first->pointer.pack) ||
+        if (count > 0 && (is_local(first) || is_local(claim) ||
+                          !tb_pack_is(claim->pointer.pack, first->pointer.pack) ||
                           claim->pointer.offset_bytes !=
                               claim[-1].pointer.offset_bytes + claim[-1].pointer.length_bytes))
             break;
@@ -278,12 +299,16 @@ static int start_fetch(struct fetcher *fetcher, struct claim *first, size_t coun
                             .gate = gate,
                             .cost = cost,
                             .count = count,
+                            .local = is_local(first),
                             .parts = tb_alloc(count * sizeof *fetch->parts),
                             .deliveries = tb_alloc(count * sizeof *fetch->deliveries)};
     for (size_t i = 0; i < count; i++) {
         struct claim *claim = &first[i];
-        fetch->deliveries[i] = (struct tb_delivery){
-            .extent = claim->want->extent, .id = claim->pointer.id, .commit = fetcher->commit};
+        fetch->deliveries[i] =
+            (struct tb_delivery){.extent = claim->want->extent,
+                                 .id = claim->pointer.id,
+                                 .commit = fetcher->commit,
+                                 .inherited = is_inherited(volume, claim->pointer)};
         fetch->parts[i] = (struct part){.fetch = fetch,
                                         .pointer = claim->pointer,
                                         .delivery = &fetch->deliveries[i],

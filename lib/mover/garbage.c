@@ -203,7 +203,7 @@ int tb_garbage_sweep(struct tb_volume *volume, const struct tb_asker *asker)
     struct tb_garbage *garbage = &volume->garbage;
     struct tb_chain *chain = &volume->chain;
     struct sweep sweep = {.volume = volume, .asker = asker};
-    struct tb_object_key packs = tb_packs_prefix(chain);
+    struct tb_object_key packs = tb_packs_prefix(chain->commit.volume_id);
     struct tb_object_key commits = tb_commits_prefix(chain);
     garbage->sweep_us = TB_NEVER;
     garbage->tidy = false;

@@ -32,13 +32,14 @@ static bool is_current(struct tb_volume *volume, const struct tb_delivery *deliv
             pointer.id == delivery->id);
 }
 
-static bool deserves_slot(struct tb_volume *volume, const struct tb_delivery *delivery)
+static bool deserves_slot(struct tb_volume *volume, const struct tb_delivery *delivery,
+                          uint64_t key)
 {
     struct tb_pool *pool = volume->pool;
     if (!delivery->data || delivery->purpose == TB_FOR_FILL)
         return false;
     return delivery->purpose == TB_FOR_PROMOTE || tb_volume_pins(volume, delivery->extent) ||
-           tb_policy_admit(pool->policy, tb_key(volume->number, delivery->extent),
+           tb_policy_admit(pool->policy, key,
                            delivery->read_bytes ? TB_ARRIVAL_READ
                                                 : purposes[delivery->purpose].arrival,
                            tb_pool_ms(pool));
@@ -62,12 +63,17 @@ static struct tb_waiters *place(struct tb_volume *volume, struct placing *placin
         placing->merged = tb_alloc_buffer(pool->extent_bytes);
         return NULL;
     }
-    if (!delivery->admitted && !deserves_slot(volume, delivery))
+    bool shared = delivery->inherited && tb_shared_suits(volume, delivery->extent);
+    struct tb_volume *owner = shared ? pool->shared : volume;
+    uint64_t name = shared ? delivery->id : delivery->extent;
+    delivery->installed = shared && tb_resident_find(owner, name) != TB_NO_SLOT;
+    if (delivery->installed ||
+        (!delivery->admitted && !deserves_slot(volume, delivery, tb_key(owner->number, name))))
         return NULL;
     delivery->admitted = true;
     if (!tb_space_has_room(volume))
         return pool->space.starved && delivery->purpose != TB_FOR_PROMOTE ? NULL : &slots->room;
-    placing->slot = tb_resident_add(volume, delivery->extent, purposes[delivery->purpose].arrival);
+    placing->slot = tb_resident_add(owner, name, purposes[delivery->purpose].arrival);
     if (delivery->read_bytes)
         tb_policy_touch(pool->policy, placing->slot, delivery->read_bytes, tb_pool_ms(pool));
     return NULL;
@@ -138,7 +144,7 @@ void tb_install(struct tb_volume *volume, struct tb_delivery *deliveries, size_t
     struct tb_pool *pool = volume->pool;
     struct placing *placings = tb_alloc(count * sizeof *placings);
     struct tb_patience patience = {tb_pool_us(pool) + PATIENCE_US, NULL};
-    while (!pool->hot.failure.code && !tb_volume_is_leaving(volume)) {
+    while (!pool->hot.failure.code && !volume->left) {
         struct tb_waiters *awaited = NULL;
         size_t placed = 0;
         for (size_t i = 0; i < count; i++) {

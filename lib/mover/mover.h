@@ -74,6 +74,7 @@ enum tb_purpose {
 struct tb_want {
     uint64_t extent;
     struct tb_patchwork part; /* without `data`, the extent is only to be rehydrated */
+    bool own;                 /* and then into a slot that is not shared */
     int result;
     uint32_t depth; /* where a frame was unreadable, the layers from that one down; else 0 */
     bool waited;    /* for the store */
@@ -92,6 +93,7 @@ struct tb_delivery {
     const uint8_t *data; /* NULL where it is zero */
     enum tb_purpose purpose;
     uint32_t read_bytes; /* that requests have taken from it */
+    bool inherited;      /* other volumes have the frame too */
     bool admitted;
     bool settled;
     bool installed;

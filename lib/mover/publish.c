@@ -22,8 +22,7 @@ static void fence(struct tb_volume *volume, const struct tb_commit *rival)
     volume->state = TB_VOLUME_FENCED;
     tb_log(LOG_ERR, "volume %s is read-only from now on, and keeps its unsent data: %s",
            volume->chain.name, volume->fence);
-    pool->wanted -= volume->wanted.count;
-    tb_set_clear(&volume->wanted);
+    tb_resident_want_none(volume);
     tb_bin_clear(&volume->garbage.backlog);
     tb_bin_clear(&volume->garbage.retained);
     tb_volume_refresh(volume, NULL);

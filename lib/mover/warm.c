@@ -25,12 +25,6 @@ struct promotion {
     struct tb_error error;
 };
 
-static bool is_whole(const struct tb_volume *volume, uint64_t extent)
-{
-    uint32_t slot = tb_resident_find(volume, extent);
-    return slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL);
-}
-
 /* Collects the next extents that are cold or partly written. */
 static int gather(struct promotion *promotion, struct tb_want *wants, size_t capacity,
                   size_t *count, const struct tb_asker *asker)
@@ -49,7 +43,7 @@ static int gather(struct promotion *promotion, struct tb_want *wants, size_t cap
         if (result < 0 || run->first != extent)
             continue;
         run->first = end;
-        if (state != TB_EXTENT_ZERO && !is_whole(volume, extent))
+        if (state != TB_EXTENT_ZERO && !tb_resident_is_whole(volume, extent, false))
             wants[(*count)++] = (struct tb_want){.extent = extent};
     }
     return 0;
@@ -61,7 +55,7 @@ static size_t keep_unmet(struct tb_volume *volume, struct tb_want *wants, size_t
     size_t kept = 0;
     for (size_t i = 0; i < count; i++) {
         uint64_t extent = wants[i].extent;
-        if (!wants[i].hot && !is_whole(volume, extent) &&
+        if (!wants[i].hot && !tb_resident_is_whole(volume, extent, false) &&
             (tb_resident_find(volume, extent) != TB_NO_SLOT ||
              !tb_volume_is_blank(volume, extent, extent + 1)))
             wants[kept++] = (struct tb_want){.extent = extent};
@@ -83,7 +77,7 @@ static int fetch_window(struct promotion *promotion, struct tb_want *wants, size
         if (result == -ENOMEDIUM &&
             tb_task_sleep(&pool->tasks, tb_pool_us(pool) + RESTORE_POLL_US, &endless) < 0)
             return -ECANCELED;
-        if (unmet == 0 || tb_volume_is_leaving(volume) || pool->hot.failure.code)
+        if (unmet == 0 || volume->left || pool->hot.failure.code)
             return tb_hot_check(&pool->hot, asker->error);
         if (unmet < count || result == -ENOMEDIUM)
             *asker = tb_volume_asker(volume, tb_pool_us(pool), endless.cancelled, asker->error);
@@ -105,8 +99,7 @@ static void promote_windows(void *argument)
     struct tb_call *call = promotion->call;
     size_t capacity = tb_clamp(WINDOW_BYTES / pool->extent_bytes, 1, pool->space.shipment);
     struct tb_want *wants = tb_alloc(capacity * sizeof *wants);
-    while (promotion->result == 0 && promotion->run.first < promotion->run.end &&
-           !tb_volume_is_leaving(volume)) {
+    while (promotion->result == 0 && promotion->run.first < promotion->run.end && !volume->left) {
         struct tb_error error = {0};
         const _Atomic bool *cancelled = call ? &call->cancelled : &volume->left;
         struct tb_asker asker = tb_volume_asker(volume, tb_pool_us(pool), cancelled, &error);
@@ -158,9 +151,9 @@ void tb_prefetch(struct tb_volume *volume, struct tb_run run, enum tb_purpose pu
     struct tb_pool *pool = volume->pool;
     uint64_t window = tb_max(WINDOW_BYTES / pool->extent_bytes, 1);
     run.end = tb_min(tb_min(run.end, tb_volume_extents(volume)), run.first + pool->hot.slots.count);
-    while (run.first < run.end && is_whole(volume, run.first))
+    while (run.first < run.end && tb_resident_is_whole(volume, run.first, false))
         run.first++;
-    if (run.first >= run.end || pool->tasks.stopping || tb_volume_is_leaving(volume) ||
+    if (run.first >= run.end || pool->tasks.stopping || volume->left ||
         (tb_set_next(&volume->hot, run.first) >= run.end &&
          tb_volume_is_blank(volume, run.first, run.end)))
         return;

@@ -15,6 +15,7 @@ struct tb_pool *tb_engine_create(struct tb_env *env)
     pool->hot.tasks = pool->cold.tasks = &pool->tasks;
     pool->opened_us = env->now_us(env);
     pool->opened_ms = env->wall_ms(env);
+    pool->shared = tb_shared_make(pool);
     pool->admin.limit = 1;
     pool->demand_bytes.limit = DEMAND_BYTES;
     pool->forecast_bytes.limit = FORECAST_BYTES;
@@ -43,6 +44,8 @@ void tb_engine_destroy(struct tb_pool *pool)
     tb_tasks_destroy(&pool->tasks);
     free(pool->hot.journal.buffer);
     free(pool->moves.ring);
+    tb_set_clear(&pool->shared->hot);
+    free(pool->shared);
     free(pool->volumes);
     free(pool);
 }
@@ -186,11 +189,8 @@ int tb_engine_recover(struct tb_call *call)
     tb_journal_start(hot);
     tb_space_start(pool);
     tb_cooling_start(pool);
-    TB_VOLUME_EACH (volume, pool) {
-        tb_cutter_start(volume);
-        tb_janitor_start(volume);
-        tb_warm_pins(volume);
-    }
+    TB_VOLUME_EACH (volume, pool)
+        tb_volume_start(volume);
     return 0;
 }
 

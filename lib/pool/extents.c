@@ -45,7 +45,8 @@ int tb_volume_span(struct tb_volume *volume, uint64_t extent, uint64_t *end,
     int result = tb_tree_next(&volume->chain, volume->chain.commit.head.map, &mapped,
                               tb_min(*end, zeros ? zeros->first : TB_NEVER), &entry, asker);
     if (mapped == extent)
-        *state = TB_EXTENT_COLD;
+        *state =
+            tb_resident_serving(volume, extent) == TB_NO_SLOT ? TB_EXTENT_COLD : TB_EXTENT_CLEAN;
     *end = tb_max(mapped, extent + 1);
     return result;
 }
@@ -70,7 +71,7 @@ static struct tb_extent_run describe(struct tb_volume *volume, uint64_t extent, 
         run.heat.heat = tb_policy_cold_heat(pool->policy, tb_key(volume->number, extent), now_ms);
     if (state < TB_EXTENT_CLEAN)
         return run;
-    uint32_t slot = tb_resident_find(volume, extent);
+    uint32_t slot = tb_resident_serving(volume, extent);
     run.heat = tb_policy_heat(pool->policy, slot, now_ms);
     run.cooled = !run.pinned && tb_policy_cooled(pool->policy, slot, now_ms);
     if (run.pinned)

@@ -226,7 +226,7 @@ static int note_listed(void *context, const struct tb_store_object *object)
 void tb_inspect_packs(struct tb_check *check)
 {
     struct tb_chain *chain = &check->volume->chain;
-    struct tb_object_key prefix = tb_packs_prefix(chain);
+    struct tb_object_key prefix = tb_packs_prefix(chain->commit.volume_id);
     check->result = tb_chain_list(chain, prefix.text, false, note_listed, check, &check->asker);
 }
 

@@ -21,6 +21,13 @@ struct tb_range {
 
 int tb_op_create(struct tb_call *call, const char *volume, uint64_t size_bytes);
 
+/* An import makes an incomplete volume, which opens only with this after its name. It stays so,
+ * for every pool, until tb_op_complete has put all of it in the store. */
+#define TB_IMPORT_SUFFIX "+import"
+
+int tb_op_create_incomplete(struct tb_call *call, const char *volume, uint64_t size_bytes);
+int tb_op_complete(struct tb_call *call, const char *volume);
+
 /* `volume` may be a snapshot. A volume that has snapshots needs `force`, and takes them along. One
  * that is fenced out is only dropped from this pool, and needs `force` if it has unsent data. */
 int tb_op_destroy(struct tb_call *call, const char *volume, bool force);
@@ -64,9 +71,10 @@ struct tb_listing {
     const char *owner;          /* a pool's id, as text */
     uint64_t users;             /* open handles */
     uint64_t checkpoint_age_ms; /* for a snapshot, its age */
-    bool snapshot;              /* it follows its volume, oldest first */
-    uint64_t expires_ms;        /* on the wall clock, or TB_NEVER */
-    const char *origin;         /* the snapshot that it was cloned from, or "" */
+    bool incomplete;
+    bool snapshot;         /* it follows its volume, oldest first */
+    uint64_t expires_ms;   /* on the wall clock, or TB_NEVER */
+    const char *origin;    /* the snapshot that it was cloned from, or "" */
     uint64_t unique_bytes; /* of the packs that it alone holds; TB_NEVER without `store`, or for
                               another pool's */
     struct tb_gauges gauges;
@@ -93,6 +101,8 @@ struct tb_extent_run {
     struct tb_range range;
     enum tb_extent_state state;
     struct tb_policy_heat heat; /* idle_ms and to_cold_ms are TB_NEVER unless it is hot */
+    bool warm;                  /* its slot is in that class */
+    bool lost;                  /* dirty, and gone with a device */
     bool pinned;
     bool cooled; /* hot, but due to leave */
 };
@@ -117,6 +127,8 @@ struct tb_move {
     char volume[TB_FULL_NAME_MAX + 1];
     struct tb_range range;
     bool to_hot;
+    const char *from; /* static: a tier */
+    const char *to;
     const char *reason; /* static: "read", "read-ahead", "promote", "cooled", "space", ... */
     double heat;
     uint64_t duration_us;

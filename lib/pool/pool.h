@@ -49,6 +49,7 @@ struct tb_pool {
 
     struct tb_volume **volumes; /* by number */
     uint32_t volume_end;        /* above every number in use */
+    struct tb_volume *shared;   /* stands in as the owner of the shared slots */
     struct tb_gate admin;       /* one change of ownership at a time */
     struct tb_waiters departures;
 
@@ -117,22 +118,6 @@ void tb_counters_add(struct tb_counters *total, const struct tb_counters *more);
 
 /* Volumes. */
 
-struct tb_volume *tb_volume_make(struct tb_pool *pool, uint32_t number);
-int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volume *stored,
-                   struct tb_error *error);
-void tb_volume_free(struct tb_volume *volume);
-
-/* Derives what follows from its state, its commit and the settings. */
-int tb_volume_refresh(struct tb_volume *volume, struct tb_error *error);
-
-/* Journals the volume as it is, without its zero ranges up to `zero_gen`. Wait for room first. */
-void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen);
-
-static inline bool tb_volume_is_leaving(const struct tb_volume *volume)
-{
-    return volume->state >= TB_VOLUME_DROPPING;
-}
-
 /* Whether its background work should go on. */
 static inline bool tb_volume_is_working(const struct tb_volume *volume)
 {
@@ -151,23 +136,6 @@ static inline struct tb_asker tb_volume_asker(const struct tb_volume *volume, ui
     return (struct tb_asker){
         {tb_after_ms(since_us, volume->settings.cold_timeout_ms), cancelled}, true, error};
 }
-
-struct tb_volume *tb_volume_find(const struct tb_pool *pool, const char *name);
-
-/* Fails, naming the cause, unless the volume can still be changed. */
-int tb_volume_check_active(const struct tb_volume *volume, struct tb_error *error);
-
-/* Keeps the named volume in memory for an operation. */
-int tb_volume_acquire(struct tb_call *call, const char *name, struct tb_volume **volume);
-void tb_volume_release(struct tb_volume *volume);
-
-/* Runs `visit` on the named volume, or with NULL on each, until one fails. */
-int tb_volume_each(struct tb_call *call, const char *name,
-                   int (*visit)(struct tb_volume *volume, void *context), void *context);
-
-/* Turns a range of bytes into the extents that it touches. */
-int tb_volume_range(const struct tb_volume *volume, struct tb_range range, struct tb_run *run,
-                    struct tb_error *error);
 
 /* The state of `extent`, and where, up to `end`, another may begin. */
 int tb_volume_span(struct tb_volume *volume, uint64_t extent, uint64_t *end,
@@ -200,14 +168,25 @@ static inline uint32_t tb_resident_find(const struct tb_volume *volume, uint64_t
     return tb_slots_find(&volume->pool->hot.slots, tb_key(volume->number, extent));
 }
 
-static inline struct tb_volume *tb_resident_volume(const struct tb_pool *pool, uint32_t slot)
+/* With this as its volume's number, a key is a frame's id with the top bit set. */
+#define TB_SHARED_NUMBER 0x8000U
+
+static inline bool tb_key_is_shared(uint64_t key)
 {
-    return pool->volumes[tb_key_volume(pool->hot.slots.at[slot].key)];
+    return tb_key_volume(key) >= TB_SHARED_NUMBER;
 }
 
+static inline struct tb_volume *tb_resident_volume(const struct tb_pool *pool, uint32_t slot)
+{
+    uint64_t key = pool->hot.slots.at[slot].key;
+    return tb_key_is_shared(key) ? pool->shared : pool->volumes[tb_key_volume(key)];
+}
+
+/* A shared slot has no extent, and goes by its own number in its owner's sets. */
 static inline uint64_t tb_resident_extent(const struct tb_pool *pool, uint32_t slot)
 {
-    return tb_key_extent(pool->hot.slots.at[slot].key);
+    uint64_t key = pool->hot.slots.at[slot].key;
+    return tb_key_is_shared(key) ? slot : tb_key_extent(key);
 }
 
 static inline bool tb_resident_is(const struct tb_pool *pool, uint32_t slot, unsigned flags)
@@ -230,6 +209,7 @@ void tb_resident_write(struct tb_pool *pool, uint32_t slot);
 void tb_resident_set_dirty(struct tb_pool *pool, uint32_t slot, bool dirty);
 void tb_resident_set_mapped(struct tb_pool *pool, uint32_t slot, bool mapped);
 void tb_resident_set_wanted(struct tb_volume *volume, uint64_t extent, bool wanted);
+void tb_resident_want_none(struct tb_volume *volume);
 
 /* Takes the slot from its extent, within the caller's transaction. The slot is retired, unless the
  * open cut needs its content. */
@@ -237,6 +217,27 @@ void tb_resident_remove(struct tb_pool *pool, uint32_t slot, bool evicted);
 
 /* Removes a clean slot that nobody has locked. */
 void tb_resident_evict(struct tb_pool *pool, uint32_t slot, const char *reason);
+
+/* Shared slots. */
+
+struct tb_volume *tb_shared_make(struct tb_pool *pool);
+
+/* Whether a shared slot would do for the extent. Pins, quotas and placements need their own. */
+bool tb_shared_suits(const struct tb_volume *volume, uint64_t extent);
+
+/* The slot that holds all of a frame, or TB_NO_SLOT. */
+uint32_t tb_shared_find(const struct tb_pool *pool, uint64_t id);
+
+/* The extent's own slot, or else the shared one that the cached map leads to. */
+uint32_t tb_resident_serving(struct tb_volume *volume, uint64_t extent);
+
+/* Whether there is nothing left to rehydrate. With `own`, a shared slot does not count. */
+bool tb_resident_is_whole(struct tb_volume *volume, uint64_t extent, bool own);
+
+/* These three block. The first returns whether it got the frame's content. */
+bool tb_shared_read(struct tb_pool *pool, uint64_t id, uint8_t *data);
+int tb_shared_demote(struct tb_volume *volume, struct tb_run run, const struct tb_asker *asker);
+void tb_shared_drop_unused(struct tb_pool *pool);
 
 void tb_move_note(struct tb_volume *volume, uint64_t extent, bool to_hot, const char *reason,
                   double heat, uint64_t duration_us);

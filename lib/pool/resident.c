@@ -34,7 +34,9 @@ int tb_resident_load(struct tb_pool *pool, const struct tb_record *record, uint6
     }
     uint32_t number = tb_key_volume(record->key);
     struct tb_volume *volume = number < pool->volume_end ? pool->volumes[number] : NULL;
-    if (!volume || tb_set_has(&volume->hot, tb_key_extent(record->key)))
+    if (tb_key_is_shared(record->key))
+        volume = pool->shared;
+    else if (!volume || tb_set_has(&volume->hot, tb_key_extent(record->key)))
         return tb_hot_damaged(&pool->hot, error, "its slot table contradicts itself");
     bool clean = record->flags & TB_RECORD_CLEAN;
     slots->at[slot] = (struct tb_slot){.key = record->key,
@@ -105,6 +107,12 @@ void tb_resident_set_wanted(struct tb_volume *volume, uint64_t extent, bool want
         volume->pool->wanted -= tb_set_remove(&volume->wanted, extent);
 }
 
+void tb_resident_want_none(struct tb_volume *volume)
+{
+    volume->pool->wanted -= volume->wanted.count;
+    tb_set_clear(&volume->wanted);
+}
+
 void tb_resident_write(struct tb_pool *pool, uint32_t slot)
 {
     struct tb_volume *volume = tb_resident_volume(pool, slot);
@@ -149,8 +157,9 @@ void tb_resident_evict(struct tb_pool *pool, uint32_t slot, const char *reason)
     struct tb_volume *volume = tb_resident_volume(pool, slot);
     TB_ASSERT(!tb_resident_is(pool, slot, TB_SLOT_DIRTY | TB_SLOT_LOCKED));
     volume->counters.demoted_bytes += pool->extent_bytes;
-    tb_move_note(volume, tb_resident_extent(pool, slot), false, reason,
-                 tb_policy_heat(pool->policy, slot, tb_pool_ms(pool)).heat, 0);
+    if (volume != pool->shared)
+        tb_move_note(volume, tb_resident_extent(pool, slot), false, reason,
+                     tb_policy_heat(pool->policy, slot, tb_pool_ms(pool)).heat, 0);
     tb_resident_remove(pool, slot, true);
     tb_journal_publish(&pool->hot);
 }

@@ -59,9 +59,11 @@ static int demote(struct tb_volume *volume, const struct order *order)
         return result;
     evict_run(volume, order->run, true);
     result = tb_cut_await_cleaning(volume, order->call);
-    if (result == 0)
-        evict_run(volume, order->run, false);
-    return result;
+    if (result < 0)
+        return result;
+    evict_run(volume, order->run, false);
+    struct tb_asker asker = tb_call_asker(order->call);
+    return tb_shared_demote(volume, order->run, &asker);
 }
 
 int tb_op_demote(struct tb_call *call, const char *volume, struct tb_range range)
@@ -165,41 +167,4 @@ static int unpin(struct tb_volume *volume, const struct order *order)
 int tb_op_unpin(struct tb_call *call, const char *volume, struct tb_range range)
 {
     return give(volume, (struct order){call, range, .carry_out = unpin});
-}
-
-struct collection {
-    struct tb_call *call;
-    struct tb_gc_report *report;
-    int result;
-    struct tb_error error;
-};
-
-/* One volume's trouble does not keep the others' garbage. */
-static int collect(struct tb_volume *volume, void *context)
-{
-    struct collection *collection = context;
-    struct tb_counters before = volume->counters;
-    if (volume->state == TB_VOLUME_FENCED)
-        return 0;
-    int result = tb_janitor_collect(volume, collection->call);
-    if (result < 0) {
-        collection->result = result;
-        collection->error = collection->call->error;
-    }
-    collection->report->deleted_packs += volume->counters.deleted_packs - before.deleted_packs;
-    collection->report->compacted_bytes +=
-        volume->counters.compacted_bytes - before.compacted_bytes;
-    return 0;
-}
-
-int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
-{
-    struct collection collection = {.call = call, .report = report};
-    struct tb_stats stats;
-    *report = (struct tb_gc_report){0};
-    tb_volume_each(call, NULL, collect, &collection);
-    tb_op_stats(call, NULL, &stats);
-    report->stored_bytes = stats.gauges.stored_bytes;
-    call->error = collection.error;
-    return collection.result;
 }

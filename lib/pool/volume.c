@@ -129,3 +129,10 @@ int tb_volume_check_active(const struct tb_volume *volume, struct tb_error *erro
         return tb_fail(error, -ENOENT, "volume %s has left this pool", volume->chain.name);
     return tb_hot_check(&volume->pool->hot, error);
 }
+
+void tb_volume_start(struct tb_volume *volume)
+{
+    tb_cutter_start(volume);
+    tb_janitor_start(volume);
+    tb_warm_pins(volume);
+}

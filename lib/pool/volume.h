@@ -5,8 +5,10 @@
 #define TB_POOL_VOLUME_H
 
 #include "base/runs.h"
-#include "cold/cold.h"
+#include "cold/snapshots.h"
 #include "pool/ops.h"
+
+struct tb_catalog_volume;
 
 #define TB_MAX_PINS          64
 #define TB_VOLUME_TEXT_BYTES 1024
@@ -14,6 +16,8 @@
 enum tb_volume_state {
     TB_VOLUME_ACTIVE,
     TB_VOLUME_FENCED,     /* another pool has taken it */
+    TB_VOLUME_SNAPSHOT,   /* it is one, and its commit has that root as its head */
+    TB_VOLUME_ROLLING,    /* back, which has to reach the store before it can be used again */
     TB_VOLUME_DROPPING,   /* it is leaving this pool */
     TB_VOLUME_DESTROYING, /* and its packs are leaving the store */
 };
@@ -76,7 +80,7 @@ struct tb_volume {
     _Atomic uint64_t gen; /* each cut starts a new generation */
     _Atomic uint64_t size_bytes;
     _Atomic bool read_only;
-    _Atomic bool left; /* it is leaving, which cancels its background work */
+    _Atomic bool left; /* it is leaving or rolling back, which cancels its background work */
     _Atomic bool flush_to_store;
 
     struct tb_runs zeros; /* stamped with their generation */
@@ -85,6 +89,8 @@ struct tb_volume {
     struct tb_set
         wanted; /* dirty extents that should be cleaned without waiting for a checkpoint */
     uint64_t mapped_hot;
+    uint64_t warm; /* slots in that class */
+    uint64_t lost; /* slots whose data went with a device */
     uint32_t last_slot;
 
     struct tb_cut cut;
@@ -93,6 +99,7 @@ struct tb_volume {
     uint64_t asked_gen;       /* someone waits for a checkpoint of this one */
     uint64_t settled_gen;     /* of the last cut that ended well */
     uint64_t asked_clean_gen; /* someone waits for that to reach this one */
+    uint32_t cleaners;        /* how many do */
     uint64_t exposed_us;      /* of the oldest change that no checkpoint holds, or TB_NEVER */
     uint64_t clean_us;        /* when to upload what is wanted and the zero ranges, or TB_NEVER */
     uint64_t retry_us;
@@ -116,5 +123,53 @@ struct tb_volume {
     struct tb_waiters progress; /* for a cut to end, or an operation */
     struct tb_counters counters;
 };
+
+struct tb_volume *tb_volume_make(struct tb_pool *pool, uint32_t number);
+int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volume *stored,
+                   struct tb_error *error);
+void tb_volume_free(struct tb_volume *volume);
+
+/* Derives what follows from its state, its commit and the settings. */
+int tb_volume_refresh(struct tb_volume *volume, struct tb_error *error);
+
+/* Journals the volume as it is, without its zero ranges up to `zero_gen`. Wait for room first. */
+void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen);
+
+static inline bool tb_volume_is_leaving(const struct tb_volume *volume)
+{
+    return volume->state >= TB_VOLUME_DROPPING;
+}
+
+struct tb_volume *tb_volume_find(const struct tb_pool *pool, const char *name);
+
+/* Fails, naming the cause, unless the volume can still be changed. */
+int tb_volume_check_active(const struct tb_volume *volume, struct tb_error *error);
+
+/* Keeps the named volume in memory for an operation. */
+int tb_volume_acquire(struct tb_call *call, const char *name, struct tb_volume **volume);
+void tb_volume_release(struct tb_volume *volume);
+
+/* Runs `visit` on the named volume, or with NULL on each, until one fails. */
+int tb_volume_each(struct tb_call *call, const char *name,
+                   int (*visit)(struct tb_volume *volume, void *context), void *context);
+
+/* Turns a range of bytes into the extents that it touches. */
+int tb_volume_range(const struct tb_volume *volume, struct tb_range range, struct tb_run *run,
+                    struct tb_error *error);
+
+/* Whether another volume in the pool may have the same frames. */
+static inline bool tb_volume_has_kin(const struct tb_volume *volume)
+{
+    return volume->state == TB_VOLUME_SNAPSHOT || volume->chain.commit.lineage.count > 0;
+}
+
+/* An operator waits for a few attempts at the store, or until the call is cancelled. */
+static inline struct tb_asker tb_call_asker(struct tb_call *call)
+{
+    return (struct tb_asker){{TB_NEVER, &call->cancelled}, false, &call->error};
+}
+
+/* Starts its tasks. */
+void tb_volume_start(struct tb_volume *volume);
 
 #endif

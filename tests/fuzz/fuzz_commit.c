@@ -21,7 +21,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     char key[TB_STORE_KEY_BYTES];
     struct tb_pack_name pack;
-    tb_format(key, sizeof key, "%s%.*s", tb_packs_prefix(&chain).text, (int)size,
+    tb_format(key, sizeof key, "%s%.*s", tb_packs_prefix(chain.commit.volume_id).text, (int)size,
               (const char *)data);
     if (tb_pack_key_parse(&chain, key, &pack))
         TB_ASSERT(strcmp(key, tb_pack_key(&chain, pack).text) == 0);

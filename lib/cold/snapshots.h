@@ -1,0 +1,69 @@
+/* A volume's list of snapshots: named roots that its commit points to. */
+#ifndef TB_COLD_SNAPSHOTS_H
+#define TB_COLD_SNAPSHOTS_H
+
+#include "cold/cold.h"
+
+#define TB_MAX_SNAPSHOTS 1024U
+
+enum {
+    TB_SNAPSHOT_SCHEDULED = 1,
+    TB_SNAPSHOT_RETIRED = 2, /* destroyed, and only keeps its packs until no clone holds it */
+};
+
+struct tb_snapshot {
+    uint64_t id;
+    char name[TB_NAME_MAX + 1];
+    uint8_t flags;
+    uint64_t taken_ms;
+    uint64_t expires_ms; /* or TB_NEVER */
+    struct tb_root root;
+};
+
+/* Oldest first. All zeros is the list of a commit that points to none. */
+struct tb_snapshots {
+    uint64_t id; /* of its frame */
+    struct tb_snapshot *at;
+    uint32_t count;
+};
+
+#define TB_SNAPSHOT_EACH(snapshot, list)                                                           \
+    for (struct tb_snapshot * (snapshot) = (list)->at;                                             \
+         (snapshot) && (snapshot) < (list)->at + (list)->count; (snapshot)++)
+
+/* Splits VOLUME@SNAPSHOT, or fails saying why not. */
+int tb_snapshot_name_split(const char *name, char volume[TB_NAME_MAX + 1],
+                           char snapshot[TB_NAME_MAX + 1], struct tb_error *error);
+
+/* Each finds only what is not retired. */
+struct tb_snapshot *tb_snapshots_find(const struct tb_snapshots *list, const char *name);
+struct tb_snapshot *tb_snapshots_find_id(const struct tb_snapshots *list, uint64_t id);
+
+void tb_snapshots_add(struct tb_snapshots *list, const struct tb_snapshot *snapshot);
+void tb_snapshots_copy(struct tb_snapshots *to, const struct tb_snapshots *from);
+void tb_snapshots_clear(struct tb_snapshots *list);
+
+/* The caller frees the frame, whose id is the list's. */
+uint8_t *tb_snapshots_encode(const struct tb_cipher *cipher, const struct tb_snapshots *list,
+                             uint32_t *bytes);
+
+/* A failure of these two leaves `list` alone. The first fails as tb_frame_decode does. */
+int tb_snapshots_decode(const struct tb_cipher *cipher, uint64_t id, const uint8_t *stored,
+                        size_t bytes, struct tb_snapshots *list);
+
+/* Makes `list` the one that `link` points to, which takes no request if it is already. */
+int tb_snapshots_read(struct tb_chain *chain, struct tb_entry link, struct tb_snapshots *list,
+                      const struct tb_asker *asker);
+
+/* Reads the latest commit into `chain`, and its list. For a volume that another pool may own. */
+int tb_snapshots_read_latest(struct tb_chain *chain, struct tb_snapshots *list,
+                             const struct tb_asker *asker);
+
+int tb_root_has_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name pack,
+                     bool *found, const struct tb_asker *asker);
+
+/* Whether any of them has it, retired or not. Nobody else may change `list` meanwhile. */
+int tb_snapshots_have_pack(struct tb_chain *chain, const struct tb_snapshots *list,
+                           struct tb_pack_name pack, bool *found, const struct tb_asker *asker);
+
+#endif

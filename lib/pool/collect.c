@@ -1,0 +1,46 @@
+/* Collecting garbage because an operator asks. */
+#include "mover/mover.h"
+
+struct collection {
+    struct tb_call *call;
+    struct tb_gc_report *report;
+    int result;
+    struct tb_error error;
+};
+
+static void note(struct collection *collection, int result)
+{
+    if (result < 0) {
+        collection->result = result;
+        collection->error = collection->call->error;
+    }
+}
+
+/* One volume's trouble does not keep the others' garbage. */
+static int collect(struct tb_volume *volume, void *context)
+{
+    struct collection *collection = context;
+    struct tb_counters before = volume->counters;
+    if (volume->state == TB_VOLUME_FENCED)
+        return 0;
+    note(collection, tb_janitor_collect(volume, collection->call));
+    collection->report->deleted_packs += volume->counters.deleted_packs - before.deleted_packs;
+    collection->report->compacted_bytes +=
+        volume->counters.compacted_bytes - before.compacted_bytes;
+    return 0;
+}
+
+int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
+{
+    struct tb_pool *pool = call->pool;
+    struct collection collection = {.call = call, .report = report};
+    struct tb_stats stats;
+    *report = (struct tb_gc_report){0};
+    tb_volume_each(call, NULL, collect, &collection);
+
+    tb_op_stats(call, NULL, &stats);
+    report->stored_bytes = stats.gauges.stored_bytes;
+    call->error = collection.error;
+    (void)pool;
+    return collection.result;
+}
