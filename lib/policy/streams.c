@@ -12,7 +12,9 @@
 #define DISORDER     16U /* reads that one may overtake */
 #define SKIP_ONE_IN  16U /* of a long stream's length */
 #define MIN_PATIENCE 16U
-#define MAX_STEPS    6U /* each doubles how long an idle stream is kept */
+#define DECOY_READS  64U /* a read's decoy lies between once and twice as many ahead */
+#define LUCK_ONE_IN  64U /* random reads that may seem to continue a stream */
+#define MAX_STEPS    6U  /* each doubles how long an idle stream is kept */
 
 #define ODDS_MEMORY  512U /* streams */
 #define ODDS_TRUST   8U   /* streams that are taken to have doubled before any is seen */
@@ -31,8 +33,7 @@ void tb_streams_init(struct tb_streams *streams, uint32_t extent_bytes, uint32_t
     memset(streams, 0, sizeof(*streams));
     streams->extent_bytes = extent_bytes;
     streams->share_bytes = (uint64_t)share_slots * extent_bytes;
-    /* Given long enough, even a random read is followed by its neighbour. */
-    streams->patience = (uint32_t)tb_max(slots / 4, MIN_PATIENCE);
+    streams->patience = streams->most_patience = (uint32_t)tb_max(slots / 4, MIN_PATIENCE);
     streams->latency_us = FIRST_LATENCY_US;
     streams->round = 1;
 }
@@ -69,11 +70,13 @@ static bool continues(const struct tb_streams *streams, const struct tb_stream *
 {
     uint64_t slack =
         tb_min(tb_max(stream->length_bytes / SKIP_ONE_IN, bytes * DISORDER), REGION_BYTES / 2);
+    uint32_t idle = streams->clock - stream->seen;
 
     if (!established(stream))
-        return offset_bytes == stream->next_bytes &&
-               streams->clock - stream->seen <= streams->patience;
-    return offset_bytes + bytes > stream->next_bytes && offset_bytes <= stream->next_bytes + slack;
+        return offset_bytes == stream->next_bytes && idle <= streams->patience;
+    if (offset_bytes + bytes <= stream->next_bytes)
+        return idle <= DISORDER && stream->next_bytes - offset_bytes <= bytes * DISORDER;
+    return offset_bytes <= stream->next_bytes + (idle <= streams->patience ? slack : 0);
 }
 
 static struct tb_stream *find(struct tb_streams *streams, uint32_t volume, uint64_t offset_bytes,
@@ -159,11 +162,28 @@ static void learn(struct tb_streams *streams, const struct tb_stream *before,
     }
 }
 
+/* Given long enough, even a random read is followed by its neighbour, and the sooner the smaller
+ * the range. A decoy, a read that was not made, shows how often that happens by luck alone. */
+static void adapt_patience(struct tb_streams *streams, uint32_t volume, uint64_t offset_bytes,
+                           uint64_t bytes)
+{
+    uint64_t decoy_bytes = offset_bytes + (DECOY_READS + streams->clock % DECOY_READS) * bytes;
+    const struct tb_stream *bucket = bucket_of(streams, volume, decoy_bytes);
+    uint64_t patience = streams->patience;
+    bool lucky = false;
+
+    for (const struct tb_stream *stream = bucket; stream < bucket + TB_STREAM_WAYS; stream++)
+        lucky |= stream->next_bytes == decoy_bytes && stream->length_bytes > 0 &&
+                 stream->volume == volume && streams->clock - stream->seen <= patience;
+    patience = lucky ? patience / 2 : patience + tb_div_up(patience, 2 * LUCK_ONE_IN);
+    streams->patience = (uint32_t)tb_clamp(patience, MIN_PATIENCE, streams->most_patience);
+}
+
 static bool worth_a_try(struct tb_streams *streams, const struct tb_stream *young)
 {
     const struct tb_stream_odds *odds = stepping_odds(streams, young);
 
-    return odds->passed * WORTH_ONE_IN > odds->reached;
+    return odds->passed > odds->reached / WORTH_ONE_IN + 1; /* one is no habit */
 }
 
 /* The window whose waste, should the stream end before it doubles, is a set part of its length. */
@@ -238,6 +258,9 @@ struct tb_policy_run tb_streams_read(struct tb_streams *streams, uint32_t volume
         .seen = ++streams->clock,
     };
 
+    if (found && stream.next_bytes <= found->next_bytes)
+        return (struct tb_policy_run){0}; /* it was overtaken, and tells nothing new */
+    adapt_patience(streams, volume, offset_bytes, length_bytes);
     if (found) {
         stream.length_bytes = found->length_bytes + tb_min(length_bytes * DISORDER,
                                                            stream.next_bytes - found->next_bytes);

@@ -30,7 +30,8 @@ struct tb_streams {
     struct tb_stream_odds doubling[64];                       /* by the logarithm of the length */
     uint32_t extent_bytes;
     uint64_t share_bytes; /* how far all streams together may be ahead */
-    uint32_t patience;    /* reads within which a young stream must go on */
+    uint32_t patience;    /* reads within which a young stream must go on, or another skip */
+    uint32_t most_patience;
     uint64_t latency_us;
     uint32_t clock; /* counts reads */
     /* Streams with a wide window divide the share. They are counted anew in each round. */

@@ -131,6 +131,30 @@ static void random_reads_fetch_about_what_lru_does(void **state)
     }
 }
 
+/* In a small range, many a random read happens to follow an earlier one. */
+static void random_reads_of_a_small_range_cause_no_read_ahead(void **state)
+{
+    (void)state;
+    static const uint64_t places[] = {0, 3, 1, 2};
+    static uint64_t order[4 * SLOTS];
+    struct load load = start(16 * SLOTS, "");
+    /* First a scan in which, once it is going, every fourth read overtakes the two before it. */
+    for (uint64_t i = 0; i < 256; i++)
+        send(&load, TB_TRACE_READ, FAR * EXTENT + (i < 4 ? i : i - i % 4 + places[i % 4]) * TB_MIB,
+             TB_MIB);
+    for (uint64_t i = 0; i < TB_COUNT(order); i++) {
+        uint64_t other = draw(&load, i + 1);
+        order[i] = order[other];
+        order[other] = i;
+    }
+    uint64_t before = load.counted->fetched_bytes;
+    for (uint64_t i = 1; i <= 2 * SLOTS; i++) {
+        send(&load, TB_TRACE_READ, order[i] * EXTENT, EXTENT);
+        assert_in_range((load.counted->fetched_bytes - before) / EXTENT, i, i + i / 200);
+    }
+    finish(&load);
+}
+
 static uint64_t hot_after_scan(enum tb_trace_op op, uint64_t bytes, const char *text)
 {
     const uint64_t count = SLOTS * 8 / 10;
@@ -297,6 +321,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(skewed_reads_miss_less_than_under_lru),
         cmocka_unit_test(random_reads_fetch_about_what_lru_does),
+        cmocka_unit_test(random_reads_of_a_small_range_cause_no_read_ahead),
         cmocka_unit_test(a_scan_leaves_the_working_set),
         cmocka_unit_test(a_working_set_that_moves_is_followed),
         cmocka_unit_test(a_range_that_is_read_in_order_again_and_again_settles),
