@@ -155,10 +155,8 @@ int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const stru
 int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t token,
                     struct tb_commit *rival, const struct tb_asker *asker);
 
-/* Proves that the store can write, read, list and delete, and that a conditional PUT can lose.
- * Then it settles `extent_bytes` with the store, whose choice wins if it has made one. */
-int tb_chain_join_store(struct tb_chain *chain, uint32_t *extent_bytes,
-                        const struct tb_asker *asker);
+/* Proves that the store can write, read, list and delete, and that a conditional PUT can lose. */
+int tb_chain_probe(struct tb_chain *chain, const struct tb_asker *asker);
 
 /* Pages and trees. */
 

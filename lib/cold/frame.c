@@ -6,11 +6,13 @@
 
 enum {
     CODEC_RAW,
-    CODEC_ZSTD
+    CODEC_ZSTD,
+    CODEC_SEALED = 0x80 /* on top of either */
 };
 
 enum {
     CHECKSUM_BYTES = 8,
+    BOUND_BYTES = TB_FRAME_HEAD_BYTES - CHECKSUM_BYTES, /* of the head, by a seal */
     PAGE_LEVEL = 1
 };
 
@@ -96,15 +98,18 @@ static size_t pack(const void *plain, size_t bytes, int level, uint8_t *packed)
 void tb_frame_encode(const struct tb_cipher *cipher, struct tb_frame *frame, const void *plain,
                      int level, uint8_t *stored)
 {
-    TB_ASSERT(!cipher);
     uint8_t *payload = stored + TB_FRAME_HEAD_BYTES;
-    size_t packed_bytes = level ? pack(plain, frame->plain_bytes, level, payload) : 0;
-    if (!packed_bytes)
-        memcpy(payload, plain, frame->plain_bytes);
-    frame->stored_bytes =
-        TB_FRAME_HEAD_BYTES + (packed_bytes ? (uint32_t)packed_bytes : frame->plain_bytes);
-    struct head head = {0, TB_FORMAT_VERSION, packed_bytes ? CODEC_ZSTD : CODEC_RAW, *frame};
+    size_t bytes = level ? pack(plain, frame->plain_bytes, level, payload) : 0;
+    uint8_t codec = (bytes ? CODEC_ZSTD : CODEC_RAW) | (cipher ? CODEC_SEALED : 0);
+    if (!bytes) {
+        bytes = frame->plain_bytes;
+        memcpy(payload, plain, bytes);
+    }
+    frame->stored_bytes = (uint32_t)bytes + (cipher ? TB_FRAME_EXTRA_BYTES : TB_FRAME_HEAD_BYTES);
+    struct head head = {0, TB_FORMAT_VERSION, codec, *frame};
     code_head(tb_writer(stored, TB_FRAME_HEAD_BYTES), &head);
+    if (cipher)
+        tb_cipher_seal_frame(cipher, stored + CHECKSUM_BYTES, BOUND_BYTES, bytes);
     head.checksum = sum(frame, stored);
     code_head(tb_writer(stored, TB_FRAME_HEAD_BYTES), &head);
 }
@@ -126,10 +131,42 @@ int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes
     return result;
 }
 
+static bool decode_plain(const struct head *head, const uint8_t *stored, void *plain)
+{
+    const uint8_t *payload = stored + TB_FRAME_HEAD_BYTES;
+    size_t bytes = head->frame.stored_bytes - TB_FRAME_HEAD_BYTES;
+    if (head->codec == CODEC_ZSTD)
+        return unpack(payload, bytes, plain, head->frame.plain_bytes);
+    if (head->codec != CODEC_RAW || bytes != head->frame.plain_bytes)
+        return false;
+    memcpy(plain, payload, bytes);
+    return true;
+}
+
+/* Only what is authentic reaches zstd. */
+static bool decode_sealed(const struct tb_cipher *cipher, const struct head *head,
+                          const uint8_t *stored, void *plain)
+{
+    const uint8_t *bound = stored + CHECKSUM_BYTES;
+    size_t plain_bytes = head->frame.plain_bytes;
+    if (head->frame.stored_bytes < TB_FRAME_EXTRA_BYTES)
+        return false;
+    size_t bytes = head->frame.stored_bytes - TB_FRAME_EXTRA_BYTES;
+    if (head->codec == (CODEC_SEALED | CODEC_RAW))
+        return bytes == plain_bytes &&
+               tb_cipher_open_frame(cipher, bound, BOUND_BYTES, bytes, plain);
+    if (head->codec != (CODEC_SEALED | CODEC_ZSTD) || bytes == 0)
+        return false;
+    uint8_t *packed = tb_realloc(NULL, bytes);
+    bool whole = tb_cipher_open_frame(cipher, bound, BOUND_BYTES, bytes, packed) &&
+                 unpack(packed, bytes, plain, plain_bytes);
+    free(packed);
+    return whole;
+}
+
 int tb_frame_decode(const struct tb_cipher *cipher, struct tb_frame *frame, const uint8_t *stored,
                     size_t bytes, void *plain, size_t capacity)
 {
-    TB_ASSERT(!cipher);
     struct head head;
     int result = open_head(&head, stored, bytes);
     if (result < 0)
@@ -138,14 +175,9 @@ int tb_frame_decode(const struct tb_cipher *cipher, struct tb_frame *frame, cons
         head.frame.plain_bytes > capacity)
         return -EBADMSG;
     *frame = head.frame;
-    const uint8_t *payload = stored + TB_FRAME_HEAD_BYTES;
-    size_t payload_bytes = frame->stored_bytes - TB_FRAME_HEAD_BYTES;
-    if (head.codec == CODEC_ZSTD)
-        return unpack(payload, payload_bytes, plain, frame->plain_bytes) ? 0 : -EBADMSG;
-    if (head.codec != CODEC_RAW || payload_bytes != frame->plain_bytes)
-        return -EBADMSG;
-    memcpy(plain, payload, payload_bytes);
-    return 0;
+    bool whole =
+        cipher ? decode_sealed(cipher, &head, stored, plain) : decode_plain(&head, stored, plain);
+    return whole ? 0 : -EBADMSG;
 }
 
 /* Column by column, since neighbours differ little in each word. */

@@ -3,9 +3,6 @@
 
 #include <inttypes.h>
 
-#define MARKER_KEY   "store"
-#define MARKER_MAGIC "tierblkS"
-
 static int put(struct tb_chain *chain, const char *key, void *data, size_t bytes,
                const struct tb_asker *asker)
 {
@@ -50,7 +47,7 @@ static int try_object(struct tb_chain *chain, const char *key, const struct tb_a
     return result;
 }
 
-static int probe(struct tb_chain *chain, const struct tb_asker *asker)
+int tb_chain_probe(struct tb_chain *chain, const struct tb_asker *asker)
 {
     char key[32];
     tb_format(key, sizeof key, "probe-%016" PRIx64, tb_random(chain->cold->tasks));
@@ -69,35 +66,4 @@ static int probe(struct tb_chain *chain, const struct tb_asker *asker)
     if (result == 0)
         return tb_fail(asker->error, -EIO, "the store still has %s after deleting it", key);
     return result == -ENOENT ? 0 : result;
-}
-
-int tb_chain_join_store(struct tb_chain *chain, uint32_t *extent_bytes,
-                        const struct tb_asker *asker)
-{
-    uint8_t marker[TB_SECTOR_BYTES];
-    int result = probe(chain, asker);
-    if (result < 0)
-        return result;
-    result = get(chain, MARKER_KEY, marker, sizeof marker, asker);
-    if (result == -ENOENT) {
-        struct tb_codec codec = tb_envelope_start(marker, sizeof marker);
-        tb_code_u32(&codec, extent_bytes);
-        result = put(chain, MARKER_KEY, marker, tb_envelope_finish(marker, &codec, MARKER_MAGIC, 0),
-                     asker);
-        if (result == -EEXIST)
-            result = get(chain, MARKER_KEY, marker, sizeof marker, asker);
-    }
-    if (result < 0)
-        return result;
-
-    struct tb_codec codec;
-    result = tb_envelope_open(marker, sizeof marker, MARKER_MAGIC, 0, &codec);
-    if (result == -ENOMSG)
-        return tb_fail(asker->error, -EEXIST,
-                       "the store has an object named \"" MARKER_KEY
-                       "\" that is not tierblk's; use another prefix");
-    if (result < 0)
-        return tb_object_fault(asker->error, result, MARKER_KEY);
-    tb_code_u32(&codec, extent_bytes);
-    return 0;
 }

@@ -83,6 +83,8 @@ struct tb_env {
     /* Sends nothing. It fails only on a malformed URL or option. */
     int (*open_store)(struct tb_env *env, const struct tb_store_options *options,
                       struct tb_store **store, struct tb_error *error);
+    /* The 32 bytes that stand for the key in a user's file. It blocks. */
+    int (*read_key)(struct tb_env *env, const char *path, uint8_t *digest, struct tb_error *error);
     /* Whether disk I/O goes through the page cache from now on. */
     void (*set_cached)(struct tb_env *env, bool cached);
     /* The access log; both are NULL where the host has none. The first blocks, and "" ends it. */

@@ -5,6 +5,7 @@
 #include "os/disk.h"
 #include "os/events.h"
 #include "os/file.h"
+#include "os/key.h"
 #include "os/recorder.h"
 #include "os/ring.h"
 #include "os/thread.h"
@@ -190,6 +191,7 @@ int tb_host_open(struct tb_disk *disk, const char *tail_path, struct tb_env **en
         .random = fill_random,
         .work = add_job,
         .open_store = open_store,
+        .read_key = tb_key_file_read,
         .set_cached = set_cached,
         .record_to = record_to,
         .record = record,

@@ -1,5 +1,8 @@
 /* Changing settings while the pool runs. */
 #include "mover/mover.h"
+#include "pool/keyring.h"
+
+#include <strings.h>
 
 int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
                       struct tb_error *error)
@@ -23,6 +26,16 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     TB_VOLUME_EACH (volume, pool)
         tb_volume_refresh(volume, NULL);
     return 0;
+}
+
+void tb_pool_record_settings(struct tb_pool *pool)
+{
+    tb_journal_append(&pool->hot,
+                      (struct tb_record){.kind = TB_RECORD_SETTINGS,
+                                         .blob = (const uint8_t *)pool->settings_text,
+                                         .blob_bytes = (uint32_t)strlen(pool->settings_text)},
+                      TB_RECORD_LAZY);
+    tb_journal_publish(&pool->hot);
 }
 
 struct recording {
@@ -69,6 +82,7 @@ struct change {
     struct tb_call *call;
     const char *const *assignments;
     size_t count;
+    const struct tb_key_change *key; /* NULL unless it sets key-file */
     char text[TB_SETTINGS_TEXT_BYTES];
     struct tb_settings settings;
 };
@@ -88,6 +102,8 @@ static int set_pool(struct change *change)
     struct tb_pool *pool = change->call->pool;
     struct tb_error *error = &change->call->error;
     int result = edit(change, TB_SCOPE_POOL, pool->settings_text);
+    if (result == 0 && change->key)
+        result = tb_keyring_note(change->text, &change->key->wrapped, error);
     TB_VOLUME_EACH (volume, pool)
         if (result == 0)
             result =
@@ -96,15 +112,17 @@ static int set_pool(struct change *change)
         result = tb_settings_load(&change->settings, change->text, NULL, error);
     if (result == 0)
         result = tb_pool_configure(pool, change->text, &change->settings, error);
-    if (result < 0)
-        return result;
-    tb_journal_append(&pool->hot,
-                      (struct tb_record){.kind = TB_RECORD_SETTINGS,
-                                         .blob = (const uint8_t *)change->text,
-                                         .blob_bytes = (uint32_t)strlen(change->text)},
-                      TB_RECORD_LAZY);
-    tb_journal_publish(&pool->hot);
-    return 0;
+    if (result == 0)
+        tb_pool_record_settings(pool);
+    return result;
+}
+
+static int preview(struct change *change)
+{
+    int result = edit(change, TB_SCOPE_POOL, change->call->pool->settings_text);
+    if (result == 0)
+        result = tb_settings_load(&change->settings, change->text, NULL, &change->call->error);
+    return result;
 }
 
 /* A new access log is opened first, so that one that cannot be is refused. That blocks, which is
@@ -112,12 +130,9 @@ static int set_pool(struct change *change)
 static int open_access_log(struct change *change)
 {
     struct tb_pool *pool = change->call->pool;
-    struct tb_error *error = &change->call->error;
-    int result = edit(change, TB_SCOPE_POOL, pool->settings_text);
-    if (result == 0)
-        result = tb_settings_load(&change->settings, change->text, NULL, error);
+    int result = preview(change);
     if (result == 0 && strcmp(change->settings.access_log, pool->settings.access_log) != 0)
-        result = record_to(pool, change->settings.access_log, error);
+        result = record_to(pool, change->settings.access_log, &change->call->error);
     return result;
 }
 
@@ -147,17 +162,16 @@ static int set_volume(struct tb_volume *volume, void *context)
     return 0;
 }
 
-int tb_op_set(struct tb_call *call, const char *volume, const char *const *assignments,
-              size_t count)
+static int apply(struct change *change, const char *volume)
 {
+    struct tb_call *call = change->call;
     struct tb_pool *pool = call->pool;
-    struct change change = {.call = call, .assignments = assignments, .count = count};
-    int result = volume ? 0 : open_access_log(&change);
+    int result = volume ? 0 : open_access_log(change);
     tb_journal_wait_for_room(&pool->hot);
     if (result == 0)
         result = tb_hot_check(&pool->hot, &call->error);
     if (result == 0)
-        result = volume ? tb_volume_each(call, volume, set_volume, &change) : set_pool(&change);
+        result = volume ? tb_volume_each(call, volume, set_volume, change) : set_pool(change);
     if (!volume)
         tb_pool_resume_recording(pool);
     if (result < 0)
@@ -165,4 +179,44 @@ int tb_op_set(struct tb_call *call, const char *volume, const char *const *assig
     tb_waiters_wake(&pool->space.evictor);
     tb_waiters_wake(&pool->space.cooler);
     return tb_hot_flush(&pool->hot, &call->error);
+}
+
+/* Even to the same path, whose file may hold another key by now. */
+static bool sets_key_file(const struct change *change)
+{
+    static const char key[] = "key-file";
+    for (size_t i = 0; i < change->count; i++) {
+        const char *text = change->assignments[i];
+        if (strncasecmp(text + strspn(text, " \t\n\v\f\r"), key, strlen(key)) == 0)
+            return true;
+    }
+    return false;
+}
+
+static int apply_with_key(struct change change)
+{
+    struct tb_call *call = change.call;
+    struct tb_pool *pool = call->pool;
+    struct tb_patience patience = {TB_NEVER, &call->cancelled};
+    struct tb_key_change key;
+    int result = tb_gate_enter(&pool->tasks, &pool->admin, 1, &patience);
+    if (result < 0)
+        return result;
+    change.key = &key;
+    result = preview(&change);
+    if (result == 0)
+        result = tb_keyring_offer(call, change.settings.key_file, &key);
+    if (result == 0)
+        result = apply(&change, NULL);
+    if (result == 0)
+        result = tb_keyring_retire(call, &key);
+    tb_gate_leave(&pool->admin, 1);
+    return result;
+}
+
+int tb_op_set(struct tb_call *call, const char *volume, const char *const *assignments,
+              size_t count)
+{
+    struct change change = {.call = call, .assignments = assignments, .count = count};
+    return !volume && sets_key_file(&change) ? apply_with_key(change) : apply(&change, volume);
 }

@@ -1,6 +1,7 @@
 /* A pool's life: format, recovery, calls and the stop. */
 #include "base/units.h"
 #include "mover/mover.h"
+#include "pool/keyring.h"
 
 /* The fixed part of the pool's memory. */
 #define DEMAND_BYTES   (32 * TB_MIB)
@@ -38,6 +39,7 @@ void tb_engine_destroy(struct tb_pool *pool)
         pool->cold.store->close(pool->cold.store);
     if (pool->policy)
         tb_policy_destroy(pool->policy);
+    tb_cipher_destroy(pool->cold.cipher);
     tb_pages_clear(&pool->cold.pages);
     tb_slots_destroy(&pool->hot.slots);
     tb_table_clear(&pool->fetching);
@@ -97,11 +99,7 @@ static int take_settings(struct tb_pool *pool, const char *text, struct tb_error
 static int join_store(struct tb_call *call, uint32_t *extent_bytes)
 {
     struct tb_pool *pool = call->pool;
-    struct tb_chain chain = {.cold = &pool->cold, .name = "probe", .counters = &pool->counters};
-    struct tb_asker asker = tb_background(&call->error);
-    pool->cold.probing = true;
-    int result = tb_chain_join_store(&chain, extent_bytes, &asker);
-    pool->cold.probing = false;
+    int result = tb_keyring_join(pool, extent_bytes, &call->error);
     if (result < 0)
         return result;
     if (*extent_bytes != pool->settings.extent_bytes && strstr(pool->settings_text, "extent-size="))
@@ -174,7 +172,10 @@ int tb_engine_recover(struct tb_call *call)
     pool->volumes = tb_alloc(geometry->volumes * sizeof(struct tb_volume *));
     pool->cold.pages = (struct tb_pages){
         .cells_at = hot->layout.cells_at, .cells = geometry->cells, .cell_bytes = TB_CELL_BYTES};
+    bool renewed = false;
     result = load_catalog(pool, &call->error);
+    if (result == 0)
+        result = tb_keyring_open(pool, &renewed, &call->error);
     if (result < 0)
         return result;
     tb_slots_init(&hot->slots, geometry->slots, geometry->extent_bytes);
@@ -187,6 +188,10 @@ int tb_engine_recover(struct tb_call *call)
     tb_pool_resume_recording(pool);
     pool->running = true;
     tb_journal_start(hot);
+    if (renewed) {
+        tb_journal_wait_for_room(hot);
+        tb_pool_record_settings(pool);
+    }
     tb_space_start(pool);
     tb_cooling_start(pool);
     TB_VOLUME_EACH (volume, pool)

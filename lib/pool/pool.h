@@ -114,6 +114,9 @@ void tb_pool_resume_recording(struct tb_pool *pool);
 int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
                       struct tb_error *error);
 
+/* The journal must have room. */
+void tb_pool_record_settings(struct tb_pool *pool);
+
 void tb_counters_add(struct tb_counters *total, const struct tb_counters *more);
 
 /* Volumes. */

@@ -36,6 +36,14 @@ static void work(struct tb_env *env, struct tb_job *job)
     at_time(now_us(env) + latency(300), run_job, job, 0);
 }
 
+/* A key file holds its own path. */
+static int read_key(struct tb_env *env, const char *path, uint8_t *digest, struct tb_error *error)
+{
+    (void)env, (void)error;
+    memcpy(memset(digest, 0, TB_KEY_BYTES), path, tb_min(strlen(path), TB_KEY_BYTES));
+    return 0;
+}
+
 static void set_cached(struct tb_env *env, bool cached)
 {
     (void)env, (void)cached;
@@ -57,6 +65,7 @@ static struct process *spawn(struct host *host)
         .random = fill_random,
         .work = work,
         .open_store = store_open,
+        .read_key = read_key,
         .set_cached = set_cached};
     memcpy(process->env.boot_id, host->boot_id, TB_ID_BYTES);
     process->pool = tb_engine_create(&process->env);

@@ -1,0 +1,116 @@
+/* Reading and writing the store's marker, which is never encrypted as a whole. */
+#include "cold/marker.h"
+
+#define MAGIC "tierblkS"
+
+static void code_marker(struct tb_codec *codec, struct tb_marker *marker)
+{
+    tb_code_u32(codec, &marker->extent_bytes);
+    tb_code_u8(codec, &marker->key_count);
+    tb_code_require(codec, marker->key_count <= TB_COUNT(marker->keys));
+    for (size_t i = 0; i < marker->key_count && !codec->failed; i++) {
+        tb_code_bytes(codec, marker->keys[i].id, sizeof marker->keys[i].id);
+        tb_code_bytes(codec, marker->keys[i].sealed, sizeof marker->keys[i].sealed);
+    }
+}
+
+size_t tb_marker_encode(struct tb_marker marker, uint8_t buffer[TB_MARKER_BYTES])
+{
+    struct tb_codec codec = tb_envelope_start(buffer, TB_MARKER_BYTES);
+    code_marker(&codec, &marker);
+    return tb_envelope_finish(buffer, &codec, MAGIC, 0);
+}
+
+int tb_marker_decode(struct tb_marker *marker, const uint8_t *buffer, size_t bytes)
+{
+    struct tb_codec codec;
+    int result = tb_envelope_open(buffer, bytes, MAGIC, 0, &codec);
+    if (result < 0)
+        return result;
+    code_marker(&codec, marker);
+    uint32_t extent_bytes = marker->extent_bytes;
+    tb_code_require(&codec, extent_bytes >= 16 * TB_KIB && extent_bytes <= 4 * TB_MIB &&
+                                (extent_bytes & (extent_bytes - 1)) == 0);
+    return codec.failed ? -EBADMSG : 0;
+}
+
+const struct tb_wrapped_key *tb_marker_find(const struct tb_marker *marker,
+                                            const uint8_t user_key[TB_KEY_BYTES])
+{
+    for (size_t i = 0; i < marker->key_count; i++) {
+        struct tb_cipher *cipher = tb_cipher_unwrap(NULL, &marker->keys[i], user_key);
+        if (cipher) {
+            tb_cipher_destroy(cipher);
+            return &marker->keys[i];
+        }
+    }
+    return NULL;
+}
+
+int tb_marker_read(struct tb_chain *chain, struct tb_marker *marker, const struct tb_asker *asker)
+{
+    uint8_t buffer[TB_MARKER_BYTES];
+    struct tb_store_request request = {
+        .op = TB_STORE_GET, .key = TB_MARKER_KEY, .data = buffer, .length_bytes = sizeof buffer};
+    int result = tb_chain_ask(chain, &request, asker);
+    if (result < 0)
+        return result;
+    result = tb_marker_decode(marker, buffer, request.got_bytes);
+    if (result == -ENOMSG)
+        return tb_fail(asker->error, -EEXIST,
+                       "the store has an object named \"" TB_MARKER_KEY
+                       "\" that is not tierblk's; use another prefix");
+    return result < 0 ? tb_object_fault(asker->error, result, TB_MARKER_KEY) : 0;
+}
+
+static int put(struct tb_chain *chain, struct tb_marker marker, bool if_absent,
+               const struct tb_asker *asker)
+{
+    uint8_t buffer[TB_MARKER_BYTES];
+    struct tb_store_request request = {.op = TB_STORE_PUT,
+                                       .key = TB_MARKER_KEY,
+                                       .data = buffer,
+                                       .length_bytes = tb_marker_encode(marker, buffer),
+                                       .if_absent = if_absent};
+    return tb_chain_ask(chain, &request, asker);
+}
+
+int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, const struct tb_asker *asker)
+{
+    return put(chain, marker, false, asker);
+}
+
+static int stop_at_first(void *context, const struct tb_store_object *object)
+{
+    (void)context;
+    (void)object;
+    return -ENOTEMPTY;
+}
+
+/* A new master key could not open the volumes that are there, and would take the place of theirs.
+ */
+static int check_unused(struct tb_chain *chain, struct tb_marker *marker,
+                        const struct tb_asker *asker)
+{
+    int result = tb_chain_list(chain, TB_VOLUMES_PREFIX, false, stop_at_first, NULL, asker);
+    if (result != -ENOTEMPTY)
+        return result;
+    result = tb_marker_read(chain, marker, asker); /* another pool may have been quick */
+    if (result != -ENOENT)
+        return result < 0 ? result : -EEXIST;
+    return tb_fail(asker->error, -ENOKEY,
+                   "the store has volumes, but not the object \"" TB_MARKER_KEY
+                   "\" with their master key; copy it there, or set key-file again in a pool that "
+                   "uses the store");
+}
+
+int tb_marker_settle(struct tb_chain *chain, struct tb_marker *marker, const struct tb_asker *asker)
+{
+    int result = tb_marker_read(chain, marker, asker);
+    if (result != -ENOENT)
+        return result;
+    result = marker->key_count ? check_unused(chain, marker, asker) : 0;
+    if (result == 0)
+        result = put(chain, *marker, !chain->cold->single_writer, asker);
+    return result == -EEXIST ? tb_marker_read(chain, marker, asker) : result;
+}

@@ -1,0 +1,31 @@
+/* The object `store`: what all pools on a store must agree on. */
+#ifndef TB_COLD_MARKER_H
+#define TB_COLD_MARKER_H
+
+#include "cold/cold.h"
+
+#define TB_MARKER_KEY   "store"
+#define TB_MARKER_BYTES 512U /* the most that it takes */
+
+struct tb_marker {
+    uint32_t extent_bytes;
+    uint8_t key_count; /* 0 in a plain store, and 2 while the user's key is being changed */
+    struct tb_wrapped_key keys[2];
+};
+
+/* Decoding fails as tb_envelope_open does. */
+size_t tb_marker_encode(struct tb_marker marker, uint8_t buffer[TB_MARKER_BYTES]);
+int tb_marker_decode(struct tb_marker *marker, const uint8_t *buffer, size_t bytes);
+
+/* The one of its keys that `user_key` unwraps, or NULL. */
+const struct tb_wrapped_key *tb_marker_find(const struct tb_marker *marker,
+                                            const uint8_t user_key[TB_KEY_BYTES]);
+
+int tb_marker_read(struct tb_chain *chain, struct tb_marker *marker, const struct tb_asker *asker);
+int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, const struct tb_asker *asker);
+
+/* Creates `marker`, unless the store has one. Then it becomes that. */
+int tb_marker_settle(struct tb_chain *chain, struct tb_marker *marker,
+                     const struct tb_asker *asker);
+
+#endif

@@ -1,0 +1,29 @@
+/* The pool's master key: getting it at format and at start, and changing the user's key. These
+ * block. A key that is wrong or cannot be had is -ENOKEY. */
+#ifndef TB_POOL_KEYRING_H
+#define TB_POOL_KEYRING_H
+
+#include "cold/marker.h"
+#include "pool/pool.h"
+
+/* Proves that the store works, and settles with it the master key and `extent_bytes`. The store's
+ * choice wins if it has made one. */
+int tb_keyring_join(struct tb_pool *pool, uint32_t *extent_bytes, struct tb_error *error);
+
+/* Gives the pool its cipher, if it has a key. With `renewed`, the settings need recording. */
+int tb_keyring_open(struct tb_pool *pool, bool *renewed, struct tb_error *error);
+
+/* A change of key has three steps, so that the key file which the pool names opens the store
+ * wherever a crash comes: the store accepts both keys, the pool records the new one, and the store
+ * forgets the old one. */
+struct tb_key_change {
+    struct tb_wrapped_key wrapped;
+    bool settled; /* the store accepts no other */
+};
+
+int tb_keyring_offer(struct tb_call *call, const char *path, struct tb_key_change *change);
+int tb_keyring_note(char *settings_text, const struct tb_wrapped_key *wrapped,
+                    struct tb_error *error);
+int tb_keyring_retire(struct tb_call *call, const struct tb_key_change *change);
+
+#endif
