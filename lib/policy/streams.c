@@ -175,7 +175,7 @@ static void adapt_patience(struct tb_streams *streams, uint32_t volume, uint64_t
     for (const struct tb_stream *stream = bucket; stream < bucket + TB_STREAM_WAYS; stream++)
         lucky |= stream->next_bytes == decoy_bytes && stream->length_bytes > 0 &&
                  stream->volume == volume && streams->clock - stream->seen <= patience;
-    patience = lucky ? patience / 2 : patience + tb_div_up(patience, 2 * LUCK_ONE_IN);
+    patience = lucky ? patience / 2 : patience + tb_div_up(patience / 2, LUCK_ONE_IN);
     streams->patience = (uint32_t)tb_clamp(patience, MIN_PATIENCE, streams->most_patience);
 }
 
