@@ -27,19 +27,25 @@ int tb_chain_last_number(struct tb_chain *chain, uint64_t *number, const struct 
     return result;
 }
 
-int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *commit,
-                  const struct tb_asker *asker)
+int tb_chain_read_as(struct tb_chain *chain, const char *key, struct tb_commit *commit,
+                     const struct tb_asker *asker)
 {
     uint8_t buffer[TB_COMMIT_BYTES];
-    struct tb_object_key key = tb_commit_key(chain, number);
     size_t bytes = sizeof buffer;
-    int result = tb_chain_get(chain, key.text, buffer, &bytes, asker);
+    int result = tb_chain_get(chain, key, buffer, &bytes, asker);
     if (result < 0)
         return result;
     result = tb_commit_decode(commit, buffer, bytes);
-    if (result < 0 || commit->number != number)
-        return tb_object_fault(asker->error, result, key.text);
-    return 0;
+    return result < 0 ? tb_object_fault(asker->error, result, key) : 0;
+}
+
+int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *commit,
+                  const struct tb_asker *asker)
+{
+    struct tb_object_key key = tb_commit_key(chain, number);
+    int result = tb_chain_read_as(chain, key.text, commit, asker);
+    return result == 0 && commit->number != number ? tb_object_fault(asker->error, result, key.text)
+                                                   : result;
 }
 
 int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker)

@@ -117,6 +117,15 @@ typedef int tb_object_fn(void *context, const struct tb_store_object *object);
 int tb_chain_list(struct tb_chain *chain, const char *prefix, bool folders, tb_object_fn *visit,
                   void *context, const struct tb_asker *asker);
 
+static inline uint64_t tb_pack_hash(struct tb_pack_name name)
+{
+    return tb_mix(name.number) ^ tb_pair(name.epoch, name.nonce);
+}
+
+/* Notes the size of each pack of the volume and its ancestors under its hash. */
+int tb_chain_list_packs(struct tb_chain *chain, struct tb_table *sizes,
+                        const struct tb_asker *asker);
+
 /* Names in the store. */
 
 struct tb_object_key {
@@ -146,6 +155,10 @@ int tb_chain_last_number(struct tb_chain *chain, uint64_t *number, const struct 
 
 int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *commit,
                   const struct tb_asker *asker);
+
+/* A commit that lies under another key. */
+int tb_chain_read_as(struct tb_chain *chain, const char *key, struct tb_commit *commit,
+                     const struct tb_asker *asker);
 
 /* A name that was never used gives a destroyed commit with the number 0. */
 int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker);

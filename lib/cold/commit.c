@@ -53,6 +53,7 @@ void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
     tb_code_u64(codec, &commit->anchor);
     tb_code_u32(codec, &commit->epoch);
     tb_code_u8(codec, &commit->state);
+    tb_code_u8(codec, &commit->incomplete);
     tb_code_u32(codec, &commit->extent_bytes);
     tb_code_u64(codec, &commit->next_pack);
     tb_code_root(codec, &commit->head);

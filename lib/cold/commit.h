@@ -59,6 +59,7 @@ struct tb_commit {
     uint64_t anchor; /* the number of the latest commit that is never deleted */
     uint32_t epoch;
     uint8_t state;
+    uint8_t incomplete; /* an import has not finished */
     uint32_t extent_bytes;
     uint64_t next_pack; /* no later commit names a new pack with a lower number */
     struct tb_root head;

@@ -58,6 +58,15 @@ void tb_snapshots_clear(struct tb_snapshots *list)
     *list = (struct tb_snapshots){0};
 }
 
+void tb_snapshots_filter(struct tb_snapshots *list, const struct tb_table *ids, bool among)
+{
+    uint32_t kept = 0;
+    TB_SNAPSHOT_EACH (snapshot, list)
+        if ((tb_table_get(ids, snapshot->id) != 0) == among)
+            list->at[kept++] = *snapshot;
+    list->count = kept;
+}
+
 static void code_snapshot(struct tb_codec *codec, struct tb_snapshot *snapshot)
 {
     tb_code_u64(codec, &snapshot->id);

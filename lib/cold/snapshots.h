@@ -43,6 +43,9 @@ void tb_snapshots_add(struct tb_snapshots *list, const struct tb_snapshot *snaps
 void tb_snapshots_copy(struct tb_snapshots *to, const struct tb_snapshots *from);
 void tb_snapshots_clear(struct tb_snapshots *list);
 
+/* Keeps those that are among `ids`, or else those that are not. */
+void tb_snapshots_filter(struct tb_snapshots *list, const struct tb_table *ids, bool among);
+
 /* The caller frees the frame, whose id is the list's. */
 uint8_t *tb_snapshots_encode(const struct tb_cipher *cipher, const struct tb_snapshots *list,
                              uint32_t *bytes);

@@ -1,8 +1,10 @@
 /* Rewriting packs: those that are mostly dead, and those that are due for another storage class.
  *
  * Compaction is a shipment, so the head stands still under it. A frame moves only if the head
- * points to it where it lies, and it moves as it is, with its identity and its checksum. */
+ * points to it where it lies, and it moves as it is, with its identity and its checksum. The
+ * packs of snapshots stay: a copy would free nothing. */
 #include "base/units.h"
+#include "cold/holds.h"
 #include "mover/shipment.h"
 
 #define CANDIDATES    32
@@ -45,28 +47,44 @@ static bool must_stay(const struct tb_volume *volume, const struct tb_pack *pack
            pack->stay_days > 0;
 }
 
-static int each_pack(struct tb_volume *volume,
-                     bool (*visit)(struct tb_volume *, struct tb_pack, void *), void *context,
-                     const struct tb_asker *asker)
+/* Offers `take` each of the volume's own packs that `suits` and that none of `spared` has, until
+ * it returns false. */
+struct scan {
+    bool (*suits)(struct tb_volume *volume, struct tb_pack pack, void *context);
+    bool (*take)(struct tb_pack pack, void *context);
+    void *context;
+    struct tb_snapshots spared;
+};
+
+static int scan_packs(struct tb_volume *volume, const struct scan *scan,
+                      const struct tb_asker *asker)
 {
-    struct tb_root head = volume->chain.commit.head;
-    for (uint64_t number = 0, step = 1;; number++, step++) {
+    struct tb_chain *chain = &volume->chain;
+    struct tb_root head = chain->commit.head;
+    for (uint64_t number = tb_commit_first_pack(&chain->commit), step = 1;; number++, step++) {
         struct tb_entry entry;
-        int result =
-            tb_tree_next(&volume->chain, head.table, &number, head.next_pack, &entry, asker);
-        if (result < 0 || !entry.words[0] || !visit(volume, tb_entry_pack(entry), context))
+        int result = tb_tree_next(chain, head.table, &number, head.next_pack, &entry, asker);
+        struct tb_pack pack = tb_entry_pack(entry);
+        bool spared = true;
+        if (result == 0 && pack.weight && scan->suits(volume, pack, scan->context))
+            result = tb_snapshots_have_pack(chain, &scan->spared, pack.name, &spared, asker);
+        if (result < 0 || !pack.weight || (!spared && !scan->take(pack, scan->context)))
             return result;
         if (step % SCAN_STRIDE == 0)
             tb_task_yield(&volume->pool->tasks);
     }
 }
 
-static bool nominate(struct tb_volume *volume, struct tb_pack pack, void *context)
+static bool is_wasteful(struct tb_volume *volume, struct tb_pack pack, void *context)
+{
+    const struct compaction *compaction = context;
+    return (uint64_t)pack.live_weight * 100 <= pack.weight * compaction->threshold.full_percent &&
+           !must_stay(volume, &pack) && !tb_set_has(&volume->garbage.tried, pack.name.number);
+}
+
+static bool nominate(struct tb_pack pack, void *context)
 {
     struct compaction *compaction = context;
-    if ((uint64_t)pack.live_weight * 100 > pack.weight * compaction->threshold.full_percent ||
-        must_stay(volume, &pack) || tb_set_has(&volume->garbage.tried, pack.name.number))
-        return true;
     size_t at = compaction->count;
     compaction->count = tb_min(at + 1, CANDIDATES);
     for (; at > 0 && is_emptier(&pack, &compaction->packs[at - 1]); at--)
@@ -199,7 +217,11 @@ int tb_compact(struct tb_volume *volume, bool thorough, const struct tb_asker *a
     garbage->stuck_weight = tb_min(garbage->stuck_weight, garbage_of(head));
     if (garbage_of(head) <= tb_max(tolerated, garbage->stuck_weight + garbage->stuck_weight / 16))
         return 0;
-    int result = each_pack(volume, nominate, &compaction, asker);
+    struct scan scan = {is_wasteful, nominate, .context = &compaction};
+    int result = tb_snapshots_get(volume, &scan.spared, asker);
+    if (result == 0)
+        result = scan_packs(volume, &scan, asker);
+    tb_snapshots_clear(&scan.spared);
     if (result == 0 && compaction.count == 0)
         garbage->stuck_weight = garbage_of(head);
     if (result < 0 || compaction.count == 0)
@@ -218,18 +240,36 @@ struct aging {
     uint64_t next_ms;
 };
 
-static bool note_age(struct tb_volume *volume, struct tb_pack pack, void *context)
+static bool is_due(struct tb_volume *volume, struct tb_pack pack, void *context)
 {
     struct aging *aging = context;
     uint64_t due_ms = pack.placed_s * TB_SECOND_MS +
                       tb_max(volume->settings.class_after_ms, pack.stay_days * TB_DAY_MS);
     if (pack.flags & (TB_PACK_META | TB_PACK_AGED))
-        return true;
-    if (due_ms <= tb_pool_ms(volume->pool))
-        aging->packs[aging->count++] = pack;
-    else
+        return false;
+    if (due_ms > tb_pool_ms(volume->pool))
         aging->next_ms = tb_min(aging->next_ms, due_ms);
+    return due_ms <= tb_pool_ms(volume->pool);
+}
+
+static bool note_age(struct tb_pack pack, void *context)
+{
+    struct aging *aging = context;
+    aging->packs[aging->count++] = pack;
     return aging->count < AGED_PER_STEP;
+}
+
+/* What a clone reads from keeps its class. */
+static int find_due(struct tb_volume *volume, struct aging *aging, const struct tb_asker *asker)
+{
+    struct scan scan = {is_due, note_age, .context = aging};
+    int result = tb_snapshots_get(volume, &scan.spared, asker);
+    if (result == 0 && scan.spared.count > 0)
+        result = tb_holds_keep_held(&volume->chain, &scan.spared, asker);
+    if (result == 0)
+        result = scan_packs(volume, &scan, asker);
+    tb_snapshots_clear(&scan.spared);
+    return result;
 }
 
 static void reclass(struct tb_shipment *shipment, void *context)
@@ -250,7 +290,7 @@ int tb_age_packs(struct tb_volume *volume, const struct tb_asker *asker)
     char storage_class[sizeof volume->settings.aged_class];
     memcpy(storage_class, volume->settings.aged_class, sizeof storage_class);
     aging->next_ms = now_ms + tb_max(volume->settings.class_after_ms, TB_SECOND_MS);
-    int result = each_pack(volume, note_age, aging, asker);
+    int result = find_due(volume, aging, asker);
     /* A commit first, so that a host that has been fenced out leaves the new owner's packs alone.
      */
     if (result == 0 && aging->count > 0)

@@ -2,7 +2,7 @@
 #ifndef TB_MOVER_GARBAGE_H
 #define TB_MOVER_GARBAGE_H
 
-#include "pool/pool.h"
+#include "mover/roster.h"
 
 void tb_janitor_start(struct tb_volume *volume);
 
@@ -17,7 +17,28 @@ int tb_janitor_collect(struct tb_volume *volume, struct tb_call *call);
 /* There may be objects that nothing accounts for. */
 void tb_garbage_suspect(struct tb_volume *volume);
 
-void tb_garbage_add(struct tb_volume *volume, struct tb_bin *bin, struct tb_refuse refuse);
+/* Neither the head nor the checkpoint needs it any more. */
+void tb_garbage_condemn(struct tb_volume *volume, struct tb_refuse refuse);
+
+/* Empties the bins without deleting anything. */
+void tb_garbage_forget(struct tb_volume *volume);
+
+/* Whether past checkpoints are kept, so that only a sweep by the marked commit deletes. */
+static inline bool tb_garbage_lags(const struct tb_volume *volume)
+{
+    return volume->settings.keep_checkpoints_ms > 0 && volume->state != TB_VOLUME_DESTROYING;
+}
+
+/* Marks the volume's commit, unless an earlier one is marked or none is needed. */
+void tb_garbage_mark(struct tb_volume *volume);
+
+static inline uint64_t tb_garbage_mark_due_ms(const struct tb_volume *volume)
+{
+    const struct tb_garbage *garbage = &volume->garbage;
+    return garbage->mark ? garbage->mark_ms + volume->settings.keep_checkpoints_ms : TB_NEVER;
+}
+
+void tb_bin_add(struct tb_bin *bin, struct tb_refuse refuse);
 void tb_bin_clear(struct tb_bin *bin);
 
 /* These need the garbage's turn. */

@@ -1,22 +1,18 @@
-/* Each volume's task for upkeep in the store. It also sees the volume out of the pool. */
+/* Each volume's task for upkeep in the store. It also sees a rollback through, and the volume out
+ * of the pool. */
+#include "cold/holds.h"
 #include "mover/mover.h"
 
 #define FIRST_RETRY_US TB_SECOND_US
 #define MAX_RETRY_US   (30 * TB_SECOND_US)
 
-static uint64_t wall_to_us(const struct tb_pool *pool, uint64_t wall_ms)
-{
-    uint64_t now_ms = tb_pool_ms(pool);
-    return tb_after_ms(tb_pool_us(pool), wall_ms - tb_min(wall_ms, now_ms));
-}
-
 static uint64_t sweep_due_us(const struct tb_volume *volume)
 {
     uint64_t interval_ms = volume->pool->settings.upkeep_interval_ms;
-    uint64_t upkeep_us = interval_ms == TB_NEVER
-                             ? TB_NEVER
-                             : wall_to_us(volume->pool, volume->garbage.swept_ms + interval_ms);
-    return tb_min(volume->garbage.sweep_us, upkeep_us);
+    uint64_t upkeep_ms =
+        interval_ms == TB_NEVER ? TB_NEVER : volume->garbage.swept_ms + interval_ms;
+    return tb_min(volume->garbage.sweep_us,
+                  tb_wall_to_us(volume, tb_min(upkeep_ms, tb_garbage_mark_due_ms(volume))));
 }
 
 static void note_outcome(struct tb_volume *volume, int result, const struct tb_error *error)
@@ -52,7 +48,7 @@ static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *
 
 int tb_janitor_collect(struct tb_volume *volume, struct tb_call *call)
 {
-    struct tb_asker asker = {{TB_NEVER, &call->cancelled}, false, &call->error};
+    struct tb_asker asker = tb_call_asker(call);
     int result;
     volume->garbage.sweep_us = 0;
     /* Under constant writing there is always more, so it stops after as much as there was. */
@@ -93,6 +89,8 @@ static bool clear_store(struct tb_volume *volume)
         if (volume->state == TB_VOLUME_DROPPING)
             return true;
         if (result == 0)
+            result = tb_bury(&volume->chain, &asker);
+        if (result == 0)
             result = tb_garbage_sweep(volume, &asker);
         if (result == 0)
             return true;
@@ -105,23 +103,54 @@ static bool clear_store(struct tb_volume *volume)
 
 static void await_solitude(struct tb_volume *volume)
 {
-    while (volume->operators > 0 || volume->tasks.count > 0) {
+    while (volume->operators > 0 || volume->users > 0 || volume->tasks.count > 0) {
         tb_task_join(&volume->pool->tasks, &volume->tasks);
-        if (volume->operators > 0)
+        if (volume->operators > 0 || volume->users > 0)
             tb_task_wait(&volume->pool->tasks, &volume->progress);
     }
+}
+
+/* Its origin may have been waiting for it to go. */
+static void tell_origin(const struct tb_volume *clone)
+{
+    const struct tb_lineage *lineage = &clone->chain.commit.lineage;
+    TB_VOLUME_EACH (volume, clone->pool)
+        for (uint32_t i = 0; i < lineage->count && volume->state == TB_VOLUME_ACTIVE; i++)
+            if (memcmp(lineage->ancestors[i].volume_id, volume->chain.commit.volume_id,
+                       TB_ID_BYTES) == 0)
+                tb_garbage_suspect(volume);
+}
+
+static int roll_back(struct tb_volume *volume)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_error error = {0};
+    struct tb_asker asker = tb_background(&error);
+    await_solitude(volume);
+    if (volume->state != TB_VOLUME_ROLLING)
+        return 0;
+    free_slots(volume);
+    int result = tb_rollback_finish(volume, &asker);
+    note_outcome(volume, result, &error);
+    tb_waiters_wake(&pool->departures);
+    return result < 0 ? result : 1;
 }
 
 static void see_out(struct tb_volume *volume)
 {
     struct tb_pool *pool = volume->pool;
     volume->garbage.problem[0] = '\0';
+    tb_views_follow(volume);
     await_solitude(volume);
     free_slots(volume);
+    tb_shared_drop_unused(pool);
     tb_journal_wait_for_room(&pool->hot);
     tb_volume_record(volume, TB_NEVER);
     if (!clear_store(volume))
         return;
+    if (volume->state == TB_VOLUME_DESTROYING)
+        tell_origin(volume);
+
     do {
         await_solitude(volume);
         tb_journal_wait_for_room(&pool->hot);
@@ -144,19 +173,21 @@ static void tend(void *argument)
         struct tb_error error = {0};
         struct tb_asker asker = {{TB_NEVER, &volume->left}, false, &error};
         uint64_t commit = volume->chain.commit.number;
-        int result = work(volume, false, &asker);
+        bool rolling = volume->state == TB_VOLUME_ROLLING;
+        int result = rolling ? roll_back(volume) : work(volume, false, &asker);
         if (result < 0) {
-            back_off(volume, &backoff_us, &volume->left);
+            back_off(volume, &backoff_us, rolling ? NULL : &volume->left);
             continue;
         }
         backoff_us = FIRST_RETRY_US;
-        bool idle = volume->state == TB_VOLUME_FENCED || garbage->paused;
-        if (result > 0 || tb_volume_is_leaving(volume) || commit != volume->chain.commit.number)
+        bool idle = volume->state != TB_VOLUME_ACTIVE || garbage->paused;
+        if (result > 0 || volume->left || commit != volume->chain.commit.number)
             tb_task_yield(&pool->tasks);
         else
             tb_task_wait_until(
                 &pool->tasks, &garbage->janitor,
-                idle ? TB_NEVER : tb_min(sweep_due_us(volume), wall_to_us(pool, garbage->age_ms)));
+                idle ? TB_NEVER
+                     : tb_min(sweep_due_us(volume), tb_wall_to_us(volume, garbage->age_ms)));
     }
     if (!pool->tasks.stopping)
         see_out(volume);

@@ -9,7 +9,7 @@ static void fence(struct tb_volume *volume, const struct tb_commit *rival)
 {
     struct tb_pool *pool = volume->pool;
     tb_journal_wait_for_room(&pool->hot);
-    if (volume->state != TB_VOLUME_ACTIVE)
+    if (volume->state != TB_VOLUME_ACTIVE && volume->state != TB_VOLUME_ROLLING)
         return;
     if (memcmp(rival->owner, pool->hot.header.pool_id, TB_ID_BYTES) == 0)
         tb_format(volume->fence, sizeof volume->fence,
@@ -19,14 +19,12 @@ static void fence(struct tb_volume *volume, const struct tb_commit *rival)
                   "pool %s has taken it over, so this pool is "
                   "fenced out",
                   tb_id_text(rival->owner).text);
-    volume->state = TB_VOLUME_FENCED;
+
     tb_log(LOG_ERR, "volume %s is read-only from now on, and keeps its unsent data: %s",
            volume->chain.name, volume->fence);
     tb_resident_want_none(volume);
-    tb_bin_clear(&volume->garbage.backlog);
-    tb_bin_clear(&volume->garbage.retained);
-    tb_volume_refresh(volume, NULL);
-    tb_volume_record(volume, 0);
+    tb_garbage_forget(volume);
+    tb_volume_enter_state(volume, TB_VOLUME_FENCED);
 }
 
 static void advance(struct tb_volume *volume, const struct tb_commit *commit, struct tb_terms terms)
@@ -36,9 +34,13 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
     tb_journal_wait_for_room(&pool->hot);
     /* An anchor stays for ever: it is what fences out whoever was at the commit before it. */
     if (known->number != known->anchor)
-        tb_garbage_add(volume, &volume->garbage.backlog,
-                       (struct tb_refuse){.name.number = known->number, .commit = true});
+        tb_garbage_condemn(volume,
+                           (struct tb_refuse){.name.number = known->number, .commit = true});
+    struct tb_pointer list = tb_entry_pointer(known->snapshots);
+    if (list.id && list.id != commit->snapshots.words[0])
+        tb_garbage_condemn(volume, (struct tb_refuse){list.pack, list.length_bytes, false});
     *known = *commit;
+    tb_garbage_mark(volume);
     volume->token = 0;
     volume->next_pack = tb_max(volume->next_pack, commit->next_pack);
     if (terms.state != TB_COMMIT_OWNED) {
@@ -49,13 +51,15 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
     tb_volume_record(volume, terms.zero_gen);
     volume->root_position = pool->hot.journal.appended;
     tb_janitor_wake(volume);
+    tb_waiters_wake(&volume->cutter);
 }
 
 static bool is_own_next(const struct tb_volume *volume, const struct tb_commit *rival)
 {
     const struct tb_commit *known = &volume->chain.commit;
     return rival->number == known->number + 1 && rival->nonce >> 32 == volume->token &&
-           rival->epoch == known->epoch && memcmp(rival->owner, known->owner, TB_ID_BYTES) == 0;
+           rival->epoch - known->epoch <= (volume->state == TB_VOLUME_ROLLING) &&
+           memcmp(rival->owner, known->owner, TB_ID_BYTES) == 0;
 }
 
 /* A commit of this pool's that it had lost track of becomes the head. Whatever that one took in is
@@ -102,16 +106,17 @@ static void condemn(struct tb_volume *volume, const struct tb_edit *edit, bool c
     uint64_t kept_below = checkpoint ? 0 : volume->chain.commit.checkpoint.next_pack;
     if (checkpoint) {
         for (size_t i = 0; i < garbage->retained.count; i++)
-            tb_garbage_add(volume, &garbage->backlog, garbage->retained.at[i]);
+            tb_garbage_condemn(volume, garbage->retained.at[i]);
         if (garbage->retained.overflowed)
             tb_garbage_suspect(volume);
         tb_bin_clear(&garbage->retained);
     }
     for (size_t i = 0; i < edit->dead_count; i++) {
-        const struct tb_pack *pack = &edit->dead[i];
-        tb_garbage_add(volume,
-                       pack->name.number < kept_below ? &garbage->retained : &garbage->backlog,
-                       (struct tb_refuse){pack->name, pack->weight, false});
+        struct tb_refuse pack = {edit->dead[i].name, edit->dead[i].weight, false};
+        if (pack.name.number < kept_below)
+            tb_bin_add(&garbage->retained, pack);
+        else
+            tb_garbage_condemn(volume, pack);
     }
 }
 
@@ -151,7 +156,13 @@ int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_t
     commit.number++;
     commit.state = terms.state;
     commit.next_pack = volume->next_pack;
+    commit.epoch += terms.rollback;
+    commit.incomplete &= !terms.complete;
+    commit.place = tb_store_place(&volume->pool->settings);
+    commit.snapshots = edit->snapshots;
     commit.head = edit->root;
+    if (terms.checkpoint && terms.wall_ms)
+        commit.head.size_bytes = volume->size_bytes;
     if (terms.wall_ms)
         commit.head.wall_ms = terms.wall_ms;
     if (checkpoint)

@@ -8,7 +8,7 @@ struct upload {
     struct tb_pack_name name;
     uint8_t *data;
     size_t bytes;
-    bool meta; /* the edit owns its buffer */
+    bool meta; /* its buffer is not from the pool of packs */
 };
 
 uint32_t tb_class_stay_days(const char *storage_class)
@@ -78,9 +78,19 @@ static void send_pack(struct tb_shipment *shipment)
     tb_edit_add_pack(&shipment->edit, pack);
 }
 
+static int check_state(const struct tb_shipment *shipment, struct tb_error *error)
+{
+    const struct tb_volume *volume = shipment->volume;
+    return shipment->overrides && volume->state == TB_VOLUME_ROLLING
+               ? tb_hot_check(&volume->pool->hot, error)
+               : tb_volume_check_active(volume, error);
+}
+
 static int check(struct tb_shipment *shipment)
 {
     struct tb_edit *edit = &shipment->edit;
+    if (edit->result == 0)
+        edit->result = check_state(shipment, edit->asker.error);
     if (edit->result == 0 && shipment->upload_error.code)
         edit->result = tb_fail(edit->asker.error, shipment->upload_error.code, "%s",
                                shipment->upload_error.message);
@@ -93,7 +103,7 @@ static int admit(struct tb_shipment *shipment, const struct tb_asker *asker)
 {
     struct tb_volume *volume = shipment->volume;
     struct tb_pool *pool = volume->pool;
-    int result = tb_volume_check_active(volume, asker->error);
+    int result = check_state(shipment, asker->error);
     if (result == 0 && !volume->fresh)
         result = tb_publish_check_fresh(volume, asker);
     if (result == 0)
@@ -107,8 +117,8 @@ static int admit(struct tb_shipment *shipment, const struct tb_asker *asker)
     return result;
 }
 
-int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
-                      const struct tb_asker *asker)
+static int begin(struct tb_shipment *shipment, struct tb_volume *volume, bool overrides,
+                 const struct tb_asker *asker)
 {
     struct tb_pool *pool = volume->pool;
     size_t pack_bytes = pool->settings.pack_bytes;
@@ -117,6 +127,7 @@ int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
     size_t frame_bytes =
         (size_t)TB_FRAME_EXTRA_BYTES + pool->extent_bytes + tb_mask_bytes(pool->extent_bytes);
     *shipment = (struct tb_shipment){.volume = volume,
+                                     .overrides = overrides,
                                      .nonce = (uint32_t)tb_random(&pool->tasks),
                                      .pack_bytes = pack_bytes,
                                      .capacity_bytes = pack_bytes + chunk_extents * frame_bytes,
@@ -125,6 +136,12 @@ int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
     int result = admit(shipment, asker);
     tb_edit_start(&shipment->edit, &volume->chain, *asker);
     return shipment->edit.result = result;
+}
+
+int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
+                      const struct tb_asker *asker)
+{
+    return begin(shipment, volume, false, asker);
 }
 
 uint8_t *tb_shipment_room(struct tb_shipment *shipment)
@@ -153,6 +170,20 @@ struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_
     return pointer;
 }
 
+void tb_shipment_add_snapshots(struct tb_shipment *shipment, struct tb_snapshots *list)
+{
+    struct tb_edit *edit = &shipment->edit;
+    list->id = list->count ? tb_edit_new_id(edit) : 0;
+    edit->snapshots = (struct tb_entry){0};
+    if (list->count == 0)
+        return;
+    struct tb_pointer pointer = {list->id, .pack = new_name(shipment)};
+    shipment->list = tb_snapshots_encode(edit->chain->cold->cipher, list, &pointer.length_bytes);
+    edit->snapshots = tb_pointer_entry(pointer);
+    start_upload(
+        (struct upload){shipment, pointer.pack, shipment->list, pointer.length_bytes, true});
+}
+
 int tb_shipment_commit(struct tb_shipment *shipment, struct tb_terms terms)
 {
     struct tb_edit *edit = &shipment->edit;
@@ -174,6 +205,7 @@ void tb_shipment_end(struct tb_shipment *shipment)
     if (shipment->pack)
         drop_buffer(shipment, shipment->pack);
     free(shipment->scratch);
+    free(shipment->list);
     /* What is missing may have been deleted by a new owner. */
     if (tb_is_damage(shipment->edit.result))
         shipment->volume->fresh = false;
@@ -193,7 +225,9 @@ int tb_ship(struct tb_volume *volume, struct tb_terms terms,
         return result;
     do {
         struct tb_shipment shipment;
-        if (tb_shipment_begin(&shipment, volume, asker) == 0 && fill)
+        if (begin(&shipment, volume, terms.rollback || terms.state == TB_COMMIT_DESTROYED, asker) ==
+                0 &&
+            fill)
             fill(&shipment, context);
         result = tb_shipment_commit(&shipment, terms);
         tb_shipment_end(&shipment);

@@ -11,6 +11,7 @@ struct tb_shipment {
     struct tb_volume *volume;
     struct tb_edit edit; /* whose result is the shipment's */
     uint32_t nonce;
+    bool overrides; /* it goes on although the volume is rolling back */
     bool admitted;
     bool uploaded;
     bool committed;
@@ -24,6 +25,7 @@ struct tb_shipment {
     uint32_t chunk_extents; /* as many frames as tb_shipment_room has room for */
     uint8_t *scratch;       /* for that many extents, once someone needs it */
 
+    uint8_t *list; /* of snapshots, encoded */
     struct tb_group uploads;
     struct tb_error upload_error;
 };
@@ -34,6 +36,8 @@ struct tb_terms {
     uint64_t wall_ms;  /* of that cut; 0 if the content stays the same */
     uint64_t zero_gen; /* the zero ranges up to this generation are in the new head */
     uint8_t state;     /* enum tb_commit_state */
+    bool rollback;     /* it starts a new epoch */
+    bool complete;     /* an import has finished */
 };
 
 /* End the shipment whatever this returns. */
@@ -45,6 +49,9 @@ uint8_t *tb_shipment_room(struct tb_shipment *shipment);
 
 /* Takes in the frame that has been put at the end of the pack. */
 struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame);
+
+/* Gives `list` a new id, and makes it the one that the commit points to. */
+void tb_shipment_add_snapshots(struct tb_shipment *shipment, struct tb_snapshots *list);
 
 /* Fails with -EAGAIN if the head was not what this pool thought, and with -EROFS if it is fenced.
  */

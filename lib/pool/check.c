@@ -91,21 +91,39 @@ static void report(struct tb_check *check, bool mended, const char *where)
         free(findings[--check->count].cause);
 }
 
+static void check_snapshots(struct tb_check *check, const struct tb_commit *commit)
+{
+    struct tb_snapshots list = {0};
+    if (check->result == 0)
+        tb_inspect_snapshots(check, commit, &list);
+    report(check, false, ", which lists the snapshots");
+    TB_SNAPSHOT_EACH (snapshot, &list) {
+        char where[TB_NAME_MAX + 32];
+        tb_format(where, sizeof where, ", in snapshot %s", snapshot->name);
+        tb_inspect_root(check, &snapshot->root);
+        report(check, false, where);
+    }
+    tb_snapshots_clear(&list);
+}
+
 static int check_volume(struct tb_volume *volume, void *context)
 {
     struct tb_check *check = context;
     const struct tb_commit commit = volume->chain.commit;
+    bool snapshot = volume->state == TB_VOLUME_SNAPSHOT;
     check->volume = volume;
     volume->garbage.paused++;
-    tb_inspect_packs(check);
+    check->result = tb_chain_list_packs(&volume->chain, &check->listed, &check->asker);
     tb_inspect_root(check, &commit.head);
-    if (check->result == 0)
+    if (check->result == 0 && !snapshot)
         tb_inspect_commit(check, &commit);
     bool mended = check->result == 0 && mend(check);
     report(check, mended, "");
+
     if (!mended && !tb_commit_is_checkpoint(&commit))
         tb_inspect_root(check, &commit.checkpoint);
     report(check, false, ", in the last checkpoint");
+    check_snapshots(check, &commit);
     tb_table_clear(&check->listed);
     volume->garbage.paused--;
     tb_janitor_wake(volume);
@@ -117,7 +135,7 @@ int tb_op_check(struct tb_call *call, const char *volume, bool data,
 {
     struct tb_check check = {.call = call,
                              .data = data,
-                             .asker = {{TB_NEVER, &call->cancelled}, false, &call->error},
+                             .asker = tb_call_asker(call),
                              .readers.limit = READERS,
                              .visit = visit,
                              .context = context};

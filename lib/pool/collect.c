@@ -1,4 +1,5 @@
 /* Collecting garbage because an operator asks. */
+#include "cold/holds.h"
 #include "mover/mover.h"
 
 struct collection {
@@ -38,9 +39,16 @@ int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
     *report = (struct tb_gc_report){0};
     tb_volume_each(call, NULL, collect, &collection);
 
+    struct tb_counters counters = {0};
+    struct tb_asker asker = tb_call_asker(call);
+    note(&collection,
+         tb_bury_all(&(struct tb_chain){.cold = &pool->cold, .counters = &counters}, &asker));
+    report->deleted_packs += counters.deleted_packs;
+    tb_counters_add(&pool->counters, &counters);
+
     tb_op_stats(call, NULL, &stats);
     report->stored_bytes = stats.gauges.stored_bytes;
     call->error = collection.error;
-    (void)pool;
+
     return collection.result;
 }

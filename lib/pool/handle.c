@@ -2,6 +2,9 @@
 #include "base/units.h"
 #include "pool/pool.h"
 
+/* A client that has just left may still hold its handle for a moment. */
+#define LINGER_US TB_SECOND_US
+
 struct tb_volume *tb_volume_find(const struct tb_pool *pool, const char *name)
 {
     TB_VOLUME_EACH (volume, pool)
@@ -15,22 +18,59 @@ static int look_up(const struct tb_pool *pool, const char *name, struct tb_volum
 {
     *volume = tb_volume_find(pool, name);
     if (!*volume)
-        return tb_fail(error, -ENOENT,
-                       "this pool has no volume named \"%.80s\"; see `tierblk list`", name);
+        return tb_fail(error, -ENOENT, "this pool has no %s named \"%.140s\"; see `tierblk list`",
+                       strchr(name, '@') ? "snapshot" : "volume", name);
     return 0;
+}
+
+static int check_open(const struct tb_volume *volume, bool importing, struct tb_error *error)
+{
+    bool snapshot = volume->state == TB_VOLUME_SNAPSHOT;
+    if (volume->closing || (snapshot && volume->pool->volumes[volume->view.parent]->closing))
+        return tb_fail(error, -EBUSY, "%s is being released, destroyed, rolled back or shrunk",
+                       volume->chain.name);
+    if (volume->state == TB_VOLUME_ROLLING)
+        return tb_volume_check_active(volume, error);
+    if (importing && !volume->chain.commit.incomplete)
+        return tb_fail(error, -ENOENT, "volume %s is not being imported", volume->chain.name);
+    return importing ? 0 : tb_volume_check_complete(volume, error);
 }
 
 int tb_volume_open(struct tb_pool *pool, const char *name, struct tb_volume **volume,
                    struct tb_error *error)
 {
+    char bare[TB_NAME_MAX + 1];
+    const char *suffix = strchr(name, TB_IMPORT_SUFFIX[0]);
+    bool importing =
+        suffix && suffix - name <= TB_NAME_MAX && strcmp(suffix, TB_IMPORT_SUFFIX) == 0;
+    if (importing)
+        tb_format(bare, sizeof bare, "%.*s", (int)(suffix - name), name);
+
     tb_pool_lock(pool);
-    int result = look_up(pool, name, volume, error);
-    if (result == 0 && (*volume)->closing)
-        result = tb_fail(error, -EBUSY, "volume %s is being released or destroyed", name);
+    int result = look_up(pool, importing ? bare : name, volume, error);
+    if (result == 0)
+        result = check_open(*volume, importing, error);
     if (result == 0)
         (*volume)->users++;
     tb_pool_unlock(pool);
     return result;
+}
+
+int tb_volume_shut(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_patience linger = {tb_pool_us(pool) + LINGER_US, asker->patience.cancelled};
+    volume->operators++;
+    while (volume->users > 0 &&
+           tb_task_wait_patiently(&pool->tasks, &volume->progress, &linger) == 0)
+        continue;
+    tb_volume_release(volume);
+    if (volume->users > 0 || volume->closing)
+        return tb_fail(asker->error, -EBUSY,
+                       "%s %s is in use; detach it and disconnect its NBD clients first",
+                       volume->view.id ? "snapshot" : "volume", volume->chain.name);
+    volume->closing = true;
+    return 0;
 }
 
 void tb_volume_close(struct tb_volume *volume)
@@ -50,6 +90,8 @@ void tb_volume_describe(struct tb_volume *volume, struct tb_volume_info *info)
                                     .extent_bytes = volume->pool->extent_bytes,
                                     .read_only = volume->read_only};
     memcpy(info->id, volume->chain.commit.volume_id, sizeof info->id);
+    for (size_t i = 0; i < sizeof volume->view.id; i++)
+        info->id[i] ^= (uint8_t)(volume->view.id >> 8 * i);
     tb_pool_unlock(volume->pool);
 }
 
@@ -58,7 +100,7 @@ void tb_volume_names(struct tb_pool *pool, void (*visit)(void *context, const ch
 {
     tb_pool_lock(pool);
     TB_VOLUME_EACH (volume, pool)
-        if (!tb_volume_is_leaving(volume))
+        if (!volume->left && !volume->chain.commit.incomplete)
             visit(context, volume->chain.name);
     tb_pool_unlock(pool);
 }
@@ -85,7 +127,7 @@ int tb_volume_each(struct tb_call *call, const char *name,
     if (result < 0)
         return result;
     TB_VOLUME_EACH (volume, call->pool) {
-        if (name ? volume != named : tb_volume_is_leaving(volume))
+        if (name ? volume != named : tb_volume_is_leaving(volume) || volume->view.id)
             continue;
         volume->operators++;
         result = visit(volume, context);

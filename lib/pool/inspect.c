@@ -12,11 +12,6 @@ struct stretch {
     struct tb_pointer pointers[TB_PAGE_ENTRIES];
 };
 
-static uint64_t name_hash(struct tb_pack_name name)
-{
-    return tb_mix(name.number) ^ tb_pair(name.epoch, name.nonce);
-}
-
 static uint64_t extent_of(uint64_t key)
 {
     return key & (tb_layer_key(0, 1) - 1);
@@ -120,7 +115,7 @@ static void check_leaf(struct tb_check *check, uint64_t first_key, const struct 
         if (!pointer.id)
             continue;
         count_live(check, pointer, pointer.length_bytes);
-        uint64_t pack_bytes = tb_table_get(&check->listed, name_hash(pointer.pack));
+        uint64_t pack_bytes = tb_table_get(&check->listed, tb_pack_hash(pointer.pack));
         if (pack_bytes < (uint64_t)pointer.offset_bytes + pointer.length_bytes) {
             struct tb_error error;
             tb_error_set(&error, -EBADMSG, "%s is %s the store",
@@ -214,22 +209,6 @@ void tb_inspect_root(struct tb_check *check, const struct tb_root *root)
     tb_table_clear(&check->live);
 }
 
-static int note_listed(void *context, const struct tb_store_object *object)
-{
-    struct tb_check *check = context;
-    struct tb_pack_name name;
-    if (tb_pack_key_parse(&check->volume->chain, object->key, &name))
-        tb_table_put(&check->listed, name_hash(name), object->size_bytes);
-    return 0;
-}
-
-void tb_inspect_packs(struct tb_check *check)
-{
-    struct tb_chain *chain = &check->volume->chain;
-    struct tb_object_key prefix = tb_packs_prefix(chain->commit.volume_id);
-    check->result = tb_chain_list(chain, prefix.text, false, note_listed, check, &check->asker);
-}
-
 void tb_inspect_commit(struct tb_check *check, const struct tb_commit *known)
 {
     struct tb_commit stored;
@@ -240,6 +219,18 @@ void tb_inspect_commit(struct tb_check *check, const struct tb_commit *known)
         result = tb_chain_read(&check->volume->chain, known->number, &stored, &asker);
     if (tb_is_damage(result))
         note(check, (struct tb_finding){.mendable = true, .kind = TB_FRAME_TABLE}, error.message);
+    else if (result < 0)
+        check->result = tb_fail(&check->call->error, result, "%s", error.message);
+}
+
+void tb_inspect_snapshots(struct tb_check *check, const struct tb_commit *commit,
+                          struct tb_snapshots *list)
+{
+    struct tb_error error;
+    struct tb_asker asker = {check->asker.patience, false, &error};
+    int result = tb_snapshots_read(&check->volume->chain, commit->snapshots, list, &asker);
+    if (tb_is_damage(result))
+        note(check, (struct tb_finding){.kind = TB_FRAME_SNAPSHOTS}, error.message);
     else if (result < 0)
         check->result = tb_fail(&check->call->error, result, "%s", error.message);
 }

@@ -30,9 +30,10 @@ struct tb_check {
 };
 
 /* Lists the volume's packs. It comes first. */
-void tb_inspect_packs(struct tb_check *check);
 
 void tb_inspect_root(struct tb_check *check, const struct tb_root *root);
 void tb_inspect_commit(struct tb_check *check, const struct tb_commit *known);
+void tb_inspect_snapshots(struct tb_check *check, const struct tb_commit *commit,
+                          struct tb_snapshots *list);
 
 #endif

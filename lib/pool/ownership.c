@@ -1,24 +1,18 @@
-/* Volumes coming and going: create, adopt, release and destroy. */
-#include "base/units.h"
+/* Volumes entering the pool: create, clone and adopt. */
 #include "mover/shipment.h"
+#include "pool/arrival.h"
 
 #define TAKEOVER_TRIES 8
-
-/* A client that has just left may still hold its handle for a moment. */
-#define LINGER_US TB_SECOND_US
 
 struct claim {
     struct tb_call *call;
     const char *name;
     bool create;
-    bool force;
+    bool incomplete;
     uint64_t size_bytes;
+    const char *origin; /* the snapshot to clone, or NULL */
+    struct tb_adoption adoption;
 };
-
-static struct tb_asker asker_of(struct tb_call *call)
-{
-    return (struct tb_asker){{TB_NEVER, &call->cancelled}, false, &call->error};
-}
 
 static int check_claim(const struct claim *claim, const struct tb_commit *latest)
 {
@@ -38,7 +32,7 @@ static int check_claim(const struct claim *claim, const struct tb_commit *latest
     if (latest->extent_bytes != pool->extent_bytes)
         return tb_fail(error, -EINVAL, "volume %s has another extent-size than this pool",
                        claim->name);
-    if (latest->state == TB_COMMIT_OWNED && !claim->force &&
+    if (latest->state == TB_COMMIT_OWNED && !claim->adoption.force &&
         memcmp(latest->owner, pool->hot.header.pool_id, TB_ID_BYTES) != 0)
         return tb_fail(
             error, -EBUSY,
@@ -48,39 +42,49 @@ static int check_claim(const struct claim *claim, const struct tb_commit *latest
     return 0;
 }
 
-static struct tb_commit takeover_of(const struct claim *claim, struct tb_commit commit)
+/* Turns the latest commit, which `chain` holds, into the one that makes the volume this pool's. */
+static int prepare(const struct claim *claim, struct tb_chain *chain)
 {
     struct tb_pool *pool = claim->call->pool;
-    commit.anchor = ++commit.number;
-    commit.epoch++;
-    commit.state = TB_COMMIT_OWNED;
-    memcpy(commit.owner, pool->hot.header.pool_id, TB_ID_BYTES);
+    struct tb_commit *commit = &chain->commit;
+    int result = claim->create ? 0 : tb_replica_prepare(claim->call, chain, claim->adoption);
     if (claim->create) {
-        pool->tasks.env->random(pool->tasks.env, commit.volume_id, TB_ID_BYTES);
-        commit.extent_bytes = pool->extent_bytes;
-        commit.next_pack = 0;
-        commit.checkpoint = tb_empty_root(claim->size_bytes, tb_pool_ms(pool));
+        *commit =
+            (struct tb_commit){.number = commit->number,
+                               .epoch = commit->epoch,
+                               .incomplete = claim->incomplete,
+                               .extent_bytes = pool->extent_bytes,
+                               .checkpoint = tb_empty_root(claim->size_bytes, tb_pool_ms(pool))};
+        pool->tasks.env->random(pool->tasks.env, commit->volume_id, TB_ID_BYTES);
     }
-    commit.head = commit.checkpoint;
-    return commit;
+    commit->anchor = ++commit->number;
+    commit->epoch++;
+    commit->state = TB_COMMIT_OWNED;
+    commit->place = tb_store_place(&pool->settings);
+    commit->head = commit->checkpoint;
+    memcpy(commit->owner, pool->hot.header.pool_id, TB_ID_BYTES);
+    return claim->origin ? tb_clone_prepare(claim->call, chain, claim->origin) : result;
 }
 
 /* A live owner deletes its old commits, so a takeover can land in a gap behind the latest. It
- * counts only if it is the latest afterwards. `*partial` says that the old head had more in it. */
+ * counts only if it is the latest afterwards. `*partial` says that the store has more than its
+ * head. */
 static int take_over(const struct claim *claim, struct tb_chain *chain, bool *partial)
 {
-    struct tb_asker asker = asker_of(claim->call);
+    struct tb_asker asker = tb_call_asker(claim->call);
     for (int tries = 0; tries < TAKEOVER_TRIES; tries++) {
-        struct tb_commit latest;
         struct tb_commit rival;
         uint64_t last = 0;
-        int result = tb_chain_latest(chain, &latest, &asker);
+        int result = tb_chain_latest(chain, &chain->commit, &asker);
         if (result == 0)
-            result = check_claim(claim, &latest);
+            result = check_claim(claim, &chain->commit);
+        *partial = !claim->create && (chain->commit.state != TB_COMMIT_RELEASED ||
+                                      claim->adoption.from || chain->commit.snapshots.words[0]);
+        if (result == 0)
+            result = prepare(claim, chain);
         if (result < 0)
             return result;
-        *partial = !claim->create && latest.state != TB_COMMIT_RELEASED;
-        chain->commit = takeover_of(claim, latest);
+
         result = tb_chain_append(chain, &chain->commit, (uint32_t)tb_random(chain->cold->tasks),
                                  &rival, &asker);
         if (result == 0)
@@ -95,39 +99,55 @@ static int take_over(const struct claim *claim, struct tb_chain *chain, bool *pa
                    claim->name);
 }
 
+static void settle_in(const struct claim *claim, const struct tb_chain *chain, uint32_t number,
+                      bool partial)
+{
+    struct tb_pool *pool = claim->call->pool;
+    struct tb_volume *volume = tb_volume_make(pool, number);
+    memcpy(volume->chain.name, chain->name, sizeof chain->name);
+    volume->chain.commit = chain->commit;
+    volume->size_bytes = chain->commit.head.size_bytes;
+    volume->fresh = volume->anchored = true;
+    volume->garbage.tidy = !partial;
+    volume->garbage.floor = claim->create ? chain->commit.number : 0;
+    volume->garbage.swept_ms = tb_pool_ms(pool);
+    if (partial)
+        tb_garbage_suspect(volume);
+    tb_volume_enter_state(volume, TB_VOLUME_ACTIVE);
+    tb_volume_start(volume);
+    if (!claim->create)
+        tb_warm_from_hint(volume);
+
+    /* If this fails, the curator goes on trying. */
+    struct tb_asker asker = tb_call_asker(claim->call);
+    volume->operators++;
+    if (tb_snapshots_load(volume, &asker) == 0)
+        tb_views_follow(volume);
+    tb_volume_release(volume);
+}
+
 static int enter(const struct claim *claim)
 {
     struct tb_call *call = claim->call;
     struct tb_pool *pool = call->pool;
-    uint32_t number = 0;
-    while (number < pool->volume_end && pool->volumes[number])
-        number++;
-    if (number == pool->hot.header.geometry.volumes)
-        return tb_fail(&call->error, -ENOSPC, "this pool has room for %u volumes, and has them all",
-                       number);
-    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
+    struct tb_group loads = {0};
+    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters, .tasks = &loads};
     tb_format(chain.name, sizeof chain.name, "%s", claim->name);
     bool partial = false;
-    int result = tb_hot_check(&pool->hot, &call->error);
+    uint32_t number;
+    int result = tb_volume_find_number(pool, &number, &call->error);
+    if (result == 0)
+        result = tb_hot_check(&pool->hot, &call->error);
     if (result == 0)
         result = take_over(claim, &chain, &partial);
-    if (result < 0)
-        return result;
+    tb_task_join(&pool->tasks, &loads);
 
     tb_journal_wait_for_room(&pool->hot);
-    struct tb_volume *volume = tb_volume_make(pool, number);
-    memcpy(volume->chain.name, chain.name, sizeof chain.name);
-    volume->chain.commit = chain.commit;
-    volume->fresh = volume->anchored = true;
-    volume->garbage.tidy = !partial;
-    volume->garbage.swept_ms = tb_pool_ms(pool);
-    if (partial)
-        tb_garbage_suspect(volume);
-    tb_volume_refresh(volume, NULL);
-    tb_volume_record(volume, 0);
-    tb_cutter_start(volume);
-    tb_janitor_start(volume);
-    tb_warm_from_hint(volume);
+    if (result == 0)
+        result = tb_volume_find_number(pool, &number, &call->error);
+    if (result < 0)
+        return result;
+    settle_in(claim, &chain, number, partial);
     return tb_hot_flush(&pool->hot, &call->error);
 }
 
@@ -152,7 +172,7 @@ static int check_name(struct tb_call *call, const char *name)
 static int arrive(struct claim claim)
 {
     struct tb_pool *pool = claim.call->pool;
-    struct tb_asker asker = asker_of(claim.call);
+    struct tb_asker asker = tb_call_asker(claim.call);
     int result = tb_gate_enter(&pool->tasks, &pool->admin, 1, &asker.patience);
     if (result < 0)
         return result;
@@ -163,107 +183,44 @@ static int arrive(struct claim claim)
     return result;
 }
 
+static int create(struct claim claim)
+{
+    int result = tb_volume_check_size(claim.size_bytes, &claim.call->error);
+    return result < 0 ? result : arrive(claim);
+}
+
 int tb_op_create(struct tb_call *call, const char *volume, uint64_t size_bytes)
 {
-    if (size_bytes < TB_MIN_VOLUME_BYTES || size_bytes > TB_MAX_VOLUME_BYTES)
-        return tb_fail(&call->error, -EINVAL, "a volume's size must be from 1M to 16P, not %s",
-                       tb_size_text(size_bytes).text);
-    if (size_bytes % TB_SECTOR_BYTES)
-        return tb_fail(&call->error, -EINVAL,
-                       "a volume's size must be a multiple of 512 bytes, not %s",
-                       tb_size_text(size_bytes).text);
-    return arrive((struct claim){call, volume, true, false, size_bytes});
+    return create((struct claim){call, volume, .create = true, .size_bytes = size_bytes});
+}
+
+int tb_op_create_incomplete(struct tb_call *call, const char *volume, uint64_t size_bytes)
+{
+    return create(
+        (struct claim){call, volume, .create = true, .incomplete = true, .size_bytes = size_bytes});
+}
+
+static int complete(struct tb_volume *volume, void *context)
+{
+    struct tb_call *call = context;
+    struct tb_asker asker = tb_call_asker(call);
+    int result = tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+    if (result == 0)
+        result = tb_ship(volume, (struct tb_terms){.complete = true}, NULL, NULL, &asker);
+    return result < 0 ? result : tb_hot_flush(&call->pool->hot, &call->error);
+}
+
+int tb_op_complete(struct tb_call *call, const char *volume)
+{
+    return tb_volume_each(call, volume, complete, call);
+}
+
+int tb_op_clone(struct tb_call *call, const char *snapshot, const char *volume)
+{
+    return arrive((struct claim){call, volume, .create = true, .origin = snapshot});
 }
 
 int tb_op_adopt(struct tb_call *call, const char *volume, struct tb_adoption adoption)
 {
-    return arrive((struct claim){call, volume, false, adoption.force, 0});
-}
-
-static int close_to_users(struct tb_call *call, struct tb_volume *volume)
-{
-    struct tb_patience linger = {tb_pool_us(call->pool) + LINGER_US, &call->cancelled};
-    while (volume->users > 0 &&
-           tb_task_wait_patiently(&call->pool->tasks, &volume->progress, &linger) == 0)
-        continue;
-    if (volume->users > 0 || volume->closing)
-        return tb_fail(&call->error, -EBUSY,
-                       "volume %s is in use; detach it and disconnect its NBD clients first",
-                       volume->chain.name);
-    volume->closing = true;
-    return 0;
-}
-
-static void save_hint(struct tb_shipment *shipment, void *context)
-{
-    (void)context;
-    shipment->volume->heat_us = 0;
-    tb_warm_save_hint(shipment);
-}
-
-static int release(struct tb_call *call, struct tb_volume *volume, bool force)
-{
-    struct tb_asker asker = asker_of(call);
-    (void)force;
-    int result = tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
-    if (result < 0)
-        return result;
-    return tb_ship(volume, (struct tb_terms){.checkpoint = true, .state = TB_COMMIT_RELEASED},
-                   save_hint, NULL, &asker);
-}
-
-static int destroy(struct tb_call *call, struct tb_volume *volume, bool force)
-{
-    struct tb_asker asker = asker_of(call);
-    if (volume->state != TB_VOLUME_FENCED)
-        return tb_ship(volume, (struct tb_terms){.state = TB_COMMIT_DESTROYED}, NULL, NULL, &asker);
-    if (!force && (volume->dirty.count || volume->zeros.count || tb_volume_is_stranded(volume)))
-        return tb_fail(&call->error, -EBUSY,
-                       "the fenced-out copy of volume %s has data that was never sent; save it, or "
-                       "use --force to drop it",
-                       volume->chain.name);
-    tb_journal_wait_for_room(&call->pool->hot);
-    volume->state = TB_VOLUME_DROPPING;
-    tb_volume_refresh(volume, NULL);
-    tb_volume_record(volume, 0);
-    return 0;
-}
-
-/* If the store will not let go of its packs, the rest goes on in the background. */
-static int await_departure(struct tb_call *call, uint32_t number, uint64_t nonce)
-{
-    struct tb_pool *pool = call->pool;
-    struct tb_patience patience = {TB_NEVER, &call->cancelled};
-    const struct tb_volume *volume;
-    while (tb_task_wait_patiently(&pool->tasks, &pool->departures, &patience) == 0 &&
-           (volume = pool->volumes[number]) && volume->chain.commit.nonce == nonce &&
-           !volume->garbage.problem[0])
-        continue;
-    return tb_hot_flush(&pool->hot, &call->error);
-}
-
-static int depart(struct tb_call *call, const char *name, bool force,
-                  int (*go)(struct tb_call *call, struct tb_volume *volume, bool force))
-{
-    struct tb_volume *volume;
-    int result = tb_volume_acquire(call, name, &volume);
-    if (result < 0)
-        return result;
-    result = close_to_users(call, volume);
-    if (result == 0) {
-        result = go(call, volume, force);
-        volume->closing = result == 0;
-    }
-    tb_volume_release(volume);
-    return result < 0 ? result : await_departure(call, volume->number, volume->chain.commit.nonce);
-}
-
-int tb_op_release(struct tb_call *call, const char *volume)
-{
-    return depart(call, volume, false, release);
-}
-
-int tb_op_destroy(struct tb_call *call, const char *volume, bool force)
-{
-    return depart(call, volume, force, destroy);
+    return arrive((struct claim){call, volume, .adoption = adoption});
 }

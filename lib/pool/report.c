@@ -1,4 +1,4 @@
-/* Statistics, and the list of volumes. */
+/* Statistics. */
 #include "pool/pool.h"
 
 void tb_counters_add(struct tb_counters *total, const struct tb_counters *more)
@@ -17,7 +17,7 @@ static void add_gauges(struct tb_gauges *total, const struct tb_gauges *more)
     TB_GAUGES(ADD)
 }
 
-static struct tb_gauges stored_gauges(const struct tb_root *root, uint64_t extent_bytes)
+struct tb_gauges tb_root_gauges(const struct tb_root *root, uint64_t extent_bytes)
 {
     return (struct tb_gauges){.size_bytes = root->size_bytes,
                               .cold_bytes = root->extents * extent_bytes,
@@ -25,18 +25,19 @@ static struct tb_gauges stored_gauges(const struct tb_root *root, uint64_t exten
                               .garbage_bytes = root->weight - root->live_weight};
 }
 
-static struct tb_gauges gauges_of(const struct tb_volume *volume)
+struct tb_gauges tb_volume_gauges(const struct tb_volume *volume)
 {
     uint64_t extent_bytes = volume->pool->extent_bytes;
     const struct tb_garbage *garbage = &volume->garbage;
     struct tb_gauges gauges = {0};
     if (!tb_volume_is_leaving(volume))
-        gauges = stored_gauges(&volume->chain.commit.head, extent_bytes);
+        gauges = tb_root_gauges(&volume->chain.commit.head, extent_bytes);
+    gauges.size_bytes = tb_volume_is_leaving(volume) ? 0 : volume->size_bytes;
     gauges.hot_bytes = volume->hot.count * extent_bytes;
     gauges.dirty_bytes = volume->dirty.count * extent_bytes;
     gauges.cold_bytes -= tb_min(gauges.cold_bytes, volume->mapped_hot * extent_bytes);
     gauges.pinned_bytes = tb_volume_pinned(volume) * extent_bytes;
-    gauges.stored_bytes += garbage->retained.bytes + garbage->backlog.bytes;
+    gauges.stored_bytes += garbage->kept_bytes + garbage->retained.bytes + garbage->backlog.bytes;
     gauges.garbage_bytes += garbage->retained.bytes + garbage->backlog.bytes;
     gauges.delete_backlog = garbage->backlog.count;
     return gauges;
@@ -51,23 +52,30 @@ static uint64_t checkpoint_age_ms(const struct tb_pool *pool, const struct tb_co
 static void add_volume(struct tb_stats *stats, const struct tb_volume *volume)
 {
     const struct tb_pool *pool = volume->pool;
-    struct tb_gauges gauges = gauges_of(volume);
-    struct tb_error error = volume->trouble;
+    struct tb_gauges gauges = tb_volume_gauges(volume);
+    struct tb_error error = volume->trouble.code ? volume->trouble : volume->snapshot_trouble;
     add_gauges(&stats->gauges, &gauges);
     tb_counters_add(&stats->counters, &volume->counters);
     if (volume->garbage.problem[0])
         memcpy(stats->delete_problem, volume->garbage.problem, sizeof stats->delete_problem);
-    if (tb_volume_is_leaving(volume))
+    if (tb_volume_is_leaving(volume) || volume->view.id)
         return;
     stats->checkpoint_age_ms =
         tb_max(stats->checkpoint_age_ms, checkpoint_age_ms(pool, &volume->chain.commit));
     if (volume->exposed_us != TB_NEVER)
         stats->exposed_ms =
             tb_max(stats->exposed_ms, (tb_pool_us(pool) - volume->exposed_us) / TB_MS_US + 1);
-    if (volume->state == TB_VOLUME_FENCED)
+    if (volume->state != TB_VOLUME_ACTIVE)
         tb_volume_check_active(volume, &error);
     if (error.code)
         tb_format(stats->volume_problem, sizeof stats->volume_problem, "%s", error.message);
+}
+
+/* A snapshot's size and packs are its volume's, so they are not counted again. */
+static void add_cache(struct tb_stats *stats, const struct tb_volume *volume)
+{
+    stats->gauges.hot_bytes += volume->hot.count * volume->pool->extent_bytes;
+    tb_counters_add(&stats->counters, &volume->counters);
 }
 
 int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats)
@@ -88,68 +96,15 @@ int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats
               pool->cold.put_problem[0] ? pool->cold.put_problem : pool->cold.read_problem);
     tb_format(stats->device_problem, sizeof stats->device_problem, "%s", pool->hot.failure.message);
     TB_VOLUME_EACH (each, pool)
-        if (!only || each == only)
+        if (only ? each == only : !each->view.id)
             add_volume(stats, each);
-    if (only)
+        else if (!only)
+            add_cache(stats, each);
+    if (only) {
         tb_volume_release(only);
-    else
-        tb_counters_add(&stats->counters, &pool->counters);
+        return 0;
+    }
+    add_cache(stats, pool->shared);
+    tb_counters_add(&stats->counters, &pool->counters);
     return 0;
-}
-
-struct lister {
-    struct tb_pool *pool;
-    struct tb_asker asker;
-    void (*visit)(void *context, const struct tb_listing *listing);
-    void *context;
-};
-
-static void show(const struct lister *lister, const struct tb_chain *chain,
-                 struct tb_listing listing)
-{
-    struct tb_id_text owner = tb_id_text(chain->commit.owner);
-    listing.name = chain->name;
-    listing.owner = owner.text;
-    listing.checkpoint_age_ms = checkpoint_age_ms(lister->pool, &chain->commit);
-    lister->visit(lister->context, &listing);
-}
-
-static int show_stored(void *context, const struct tb_store_object *folder)
-{
-    struct lister *lister = context;
-    struct tb_pool *pool = lister->pool;
-    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
-    const char *name = folder->key + strlen(TB_VOLUMES_PREFIX);
-    size_t length = strcspn(name, "/");
-    if (length > TB_NAME_MAX)
-        return 0;
-    memcpy(chain.name, name, length);
-    if (!tb_name_is_valid(chain.name) || tb_volume_find(pool, chain.name))
-        return 0;
-    int result = tb_chain_latest(&chain, &chain.commit, &lister->asker);
-    if (result == 0 && chain.commit.state != TB_COMMIT_DESTROYED)
-        show(lister, &chain,
-             (struct tb_listing){
-                 .ownership = chain.commit.state == TB_COMMIT_RELEASED ? TB_RELEASED : TB_ELSEWHERE,
-                 .gauges = stored_gauges(&chain.commit.checkpoint, chain.commit.extent_bytes)});
-    return result;
-}
-
-int tb_op_list(struct tb_call *call, bool store,
-               void (*visit)(void *context, const struct tb_listing *listing), void *context)
-{
-    struct tb_pool *pool = call->pool;
-    struct lister lister = {
-        pool, {{TB_NEVER, &call->cancelled}, false, &call->error}, visit, context};
-    TB_VOLUME_EACH (volume, pool)
-        if (!tb_volume_is_leaving(volume))
-            show(&lister, &volume->chain,
-                 (struct tb_listing){.ownership =
-                                         volume->state == TB_VOLUME_FENCED ? TB_FENCED : TB_OWNED,
-                                     .users = volume->users,
-                                     .gauges = gauges_of(volume)});
-    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
-    return store
-               ? tb_chain_list(&chain, TB_VOLUMES_PREFIX, true, show_stored, &lister, &lister.asker)
-               : 0;
 }

@@ -1,4 +1,5 @@
 /* A volume's record in the journal, and its life in memory. */
+#include "base/units.h"
 #include "mover/mover.h"
 
 static void code_pins(struct tb_codec *codec, struct tb_runs *pins)
@@ -20,6 +21,7 @@ static void code_pins(struct tb_codec *codec, struct tb_runs *pins)
 static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
 {
     uint8_t tidy = volume->garbage.tidy;
+    uint64_t size_bytes = volume->size_bytes;
     tb_code_text(codec, volume->chain.name, sizeof volume->chain.name);
     tb_code_u8(codec, &volume->state);
     tb_code_text(codec, volume->fence, sizeof volume->fence);
@@ -28,9 +30,21 @@ static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
     tb_code_u32(codec, &volume->token);
     tb_code_u8(codec, &tidy);
     tb_code_u64(codec, &volume->garbage.swept_ms);
+    tb_code_u64(codec, &volume->garbage.floor);
+    tb_code_u64(codec, &volume->garbage.mark);
+    tb_code_u64(codec, &volume->garbage.mark_ms);
+    tb_code_u64(codec, &volume->garbage.kept_bytes);
+    tb_code_u64(codec, &size_bytes);
+    tb_code_u64(codec, &volume->rollback_id);
+    tb_code_u32(codec, &volume->view.parent);
+    tb_code_u64(codec, &volume->view.id);
+    tb_code_u64(codec, &volume->view.taken_ms);
+    tb_code_u64(codec, &volume->view.expires_ms);
     code_pins(codec, &volume->pins);
-    tb_code_require(codec, volume->state <= TB_VOLUME_DESTROYING);
+    tb_code_require(codec,
+                    volume->state <= TB_VOLUME_DESTROYING && size_bytes <= TB_MAX_VOLUME_BYTES);
     volume->garbage.tidy = tidy;
+    volume->size_bytes = size_bytes;
 }
 
 void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen)
@@ -57,9 +71,9 @@ void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen)
 
 int tb_volume_refresh(struct tb_volume *volume, struct tb_error *error)
 {
-    volume->size_bytes = volume->chain.commit.head.size_bytes;
+
     volume->next_pack = tb_max(volume->next_pack, volume->chain.commit.next_pack);
-    volume->left = tb_volume_is_leaving(volume);
+    volume->left = volume->state >= TB_VOLUME_ROLLING;
     volume->read_only = volume->state != TB_VOLUME_ACTIVE;
     int result = tb_settings_load(&volume->settings, volume->pool->settings_text,
                                   volume->settings_text, error);
@@ -115,8 +129,8 @@ void tb_volume_free(struct tb_volume *volume)
     tb_set_clear(&volume->dirty);
     tb_set_clear(&volume->wanted);
     tb_set_clear(&volume->garbage.tried);
-    tb_bin_clear(&volume->garbage.retained);
-    tb_bin_clear(&volume->garbage.backlog);
+    tb_garbage_forget(volume);
+    tb_snapshots_clear(&volume->snapshots);
     free(volume);
 }
 
@@ -125,14 +139,85 @@ int tb_volume_check_active(const struct tb_volume *volume, struct tb_error *erro
     if (volume->state == TB_VOLUME_FENCED)
         return tb_fail(error, -EROFS, "volume %s is read-only here: %s", volume->chain.name,
                        volume->fence);
+    if (volume->state == TB_VOLUME_SNAPSHOT)
+        return tb_fail(error, -EROFS, "%s is a snapshot, which is read-only; clone it",
+                       volume->chain.name);
+    if (volume->state == TB_VOLUME_ROLLING)
+        return tb_fail(error, -EBUSY, "volume %s is being rolled back", volume->chain.name);
     if (tb_volume_is_leaving(volume))
         return tb_fail(error, -ENOENT, "volume %s has left this pool", volume->chain.name);
     return tb_hot_check(&volume->pool->hot, error);
 }
 
+int tb_volume_check_complete(const struct tb_volume *volume, struct tb_error *error)
+{
+    if (!volume->chain.commit.incomplete)
+        return 0;
+    return tb_fail(error, -EBUSY,
+                   "the import of %s has not finished; wait for it, or destroy the volume",
+                   volume->chain.name);
+}
+
+int tb_volume_check_size(uint64_t size_bytes, struct tb_error *error)
+{
+    if (size_bytes < TB_MIN_VOLUME_BYTES || size_bytes > TB_MAX_VOLUME_BYTES)
+        return tb_fail(error, -EINVAL, "a volume's size must be from 1M to 16P, not %s",
+                       tb_size_text(size_bytes).text);
+    if (size_bytes % TB_SECTOR_BYTES)
+        return tb_fail(error, -EINVAL, "a volume's size must be a multiple of 512 bytes, not %s",
+                       tb_size_text(size_bytes).text);
+    return 0;
+}
+
+void tb_volume_set_size(struct tb_volume *volume, uint64_t size_bytes)
+{
+    volume->size_bytes = size_bytes;
+    tb_runs_add(&volume->pins, (struct tb_run){tb_volume_extents(volume), TB_NEVER, 0});
+    tb_runs_drop(&volume->pins, 0);
+}
+
+int tb_volume_find_number(const struct tb_pool *pool, uint32_t *number, struct tb_error *error)
+{
+    for (*number = 0; *number < pool->volume_end && pool->volumes[*number];)
+        ++*number;
+    if (*number < pool->hot.header.geometry.volumes)
+        return 0;
+    return tb_fail(error, -ENOSPC,
+                   "this pool has room for %u volumes and snapshots, and has them all", *number);
+}
+
+void tb_volume_enter_state(struct tb_volume *volume, enum tb_volume_state state)
+{
+    volume->state = (uint8_t)state;
+    tb_volume_refresh(volume, NULL);
+    tb_volume_record(volume, 0);
+}
+
+void tb_volume_resume(struct tb_volume *volume)
+{
+    if (volume->state == TB_VOLUME_ACTIVE &&
+        volume->size_bytes != volume->chain.commit.checkpoint.size_bytes)
+        tb_cut_note_change(volume);
+    tb_cutter_start(volume);
+    tb_curator_start(volume);
+    tb_warm_pins(volume);
+}
+
 void tb_volume_start(struct tb_volume *volume)
 {
-    tb_cutter_start(volume);
+    tb_volume_resume(volume);
     tb_janitor_start(volume);
-    tb_warm_pins(volume);
+}
+
+uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms)
+{
+    uint64_t now_ms = tb_pool_ms(volume->pool);
+    return tb_after_ms(tb_pool_us(volume->pool), wall_ms - tb_min(wall_ms, now_ms));
+}
+
+uint64_t tb_store_place(const struct tb_settings *settings)
+{
+    const struct tb_store_options *store = &settings->store;
+    return tb_checksum(store->url, strlen(store->url),
+                       tb_checksum(store->endpoint, strlen(store->endpoint), 0));
 }

@@ -53,9 +53,14 @@ struct tb_bin {
 struct tb_garbage {
     struct tb_bin retained;
     struct tb_bin backlog;
-    uint32_t paused;       /* checks that need old roots to stay readable */
-    bool tidy;             /* recorded: every object in the store is accounted for */
-    uint64_t swept_ms;     /* recorded */
+    uint32_t paused;   /* checks that need old roots to stay readable */
+    bool tidy;         /* recorded: every object in the store is accounted for */
+    uint64_t swept_ms; /* recorded */
+    uint64_t floor;    /* recorded: the commits below this number have been swept */
+    uint64_t
+        mark; /* recorded: the commit that a sweep which keeps past checkpoints goes by, or 0 */
+    uint64_t mark_ms;      /* recorded: since when */
+    uint64_t kept_bytes;   /* recorded: of packs that only snapshots and past checkpoints need */
     uint64_t sweep_us;     /* when to look for orphans ahead of the upkeep, or TB_NEVER */
     uint64_t age_ms;       /* when the next pack is due for its aged class */
     uint64_t stuck_weight; /* garbage that compaction could do nothing about */
@@ -64,6 +69,14 @@ struct tb_garbage {
     struct tb_gate turn;
     struct tb_waiters janitor;
     char problem[256];
+};
+
+/* What a volume has on record if it is a snapshot. */
+struct tb_view {
+    uint32_t parent; /* the number of the volume that it is of */
+    uint64_t id;
+    uint64_t taken_ms;
+    uint64_t expires_ms;
 };
 
 struct tb_volume {
@@ -77,8 +90,8 @@ struct tb_volume {
     struct tb_runs pins; /* stamped with their expiry on the wall clock */
 
     /* For requests. */
-    _Atomic uint64_t gen; /* each cut starts a new generation */
-    _Atomic uint64_t size_bytes;
+    _Atomic uint64_t gen;        /* each cut starts a new generation */
+    _Atomic uint64_t size_bytes; /* recorded */
     _Atomic bool read_only;
     _Atomic bool left; /* it is leaving or rolling back, which cancels its background work */
     _Atomic bool flush_to_store;
@@ -116,6 +129,12 @@ struct tb_volume {
     bool fresh;     /* the store has been seen to agree with that commit */
     struct tb_garbage garbage;
 
+    struct tb_snapshots snapshots; /* as last loaded */
+    uint64_t viewed_id;            /* of the list that the curator has made the views follow */
+    struct tb_error snapshot_trouble;
+    uint64_t rollback_id; /* recorded: of the snapshot, or 0 for the last checkpoint */
+    struct tb_view view;
+
     uint32_t users;             /* handles */
     uint32_t operators;         /* operations in progress */
     bool closing;               /* no new handles */
@@ -149,7 +168,7 @@ int tb_volume_check_active(const struct tb_volume *volume, struct tb_error *erro
 int tb_volume_acquire(struct tb_call *call, const char *name, struct tb_volume **volume);
 void tb_volume_release(struct tb_volume *volume);
 
-/* Runs `visit` on the named volume, or with NULL on each, until one fails. */
+/* Runs `visit` on the named volume, or with NULL on each but the snapshots, until one fails. */
 int tb_volume_each(struct tb_call *call, const char *name,
                    int (*visit)(struct tb_volume *volume, void *context), void *context);
 
@@ -169,7 +188,38 @@ static inline struct tb_asker tb_call_asker(struct tb_call *call)
     return (struct tb_asker){{TB_NEVER, &call->cancelled}, false, &call->error};
 }
 
-/* Starts its tasks. */
+/* Starts its tasks. The second starts those that a rollback has ended. */
 void tb_volume_start(struct tb_volume *volume);
+void tb_volume_resume(struct tb_volume *volume);
+
+/* Changes the state and journals that. Wait for room first. */
+void tb_volume_enter_state(struct tb_volume *volume, enum tb_volume_state state);
+
+/* Record the volume afterwards. */
+void tb_volume_set_size(struct tb_volume *volume, uint64_t size_bytes);
+
+int tb_volume_check_size(uint64_t size_bytes, struct tb_error *error);
+int tb_volume_check_complete(const struct tb_volume *volume, struct tb_error *error);
+
+/* A number that is free until the caller next blocks. */
+int tb_volume_find_number(const struct tb_pool *pool, uint32_t *number, struct tb_error *error);
+
+/* Sets `closing`, unless the volume is in use. It blocks for a moment if so. */
+int tb_volume_shut(struct tb_volume *volume, const struct tb_asker *asker);
+
+/* The monotonic time at which the wall clock will say `wall_ms`, or TB_NEVER. */
+uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms);
+
+/* For `place` in a commit. */
+uint64_t tb_store_place(const struct tb_settings *settings);
+
+struct tb_gauges tb_root_gauges(const struct tb_root *root, uint64_t extent_bytes);
+struct tb_gauges tb_volume_gauges(const struct tb_volume *volume);
+
+/* Fills `usage` with the bytes that each snapshot alone holds, by its id, and under 0 the head's.
+ */
+int tb_volume_usage(struct tb_volume *volume, struct tb_table *usage, const struct tb_asker *asker);
+
+int tb_snapshot_destroy(struct tb_call *call, const char *snapshot);
 
 #endif

@@ -1,0 +1,155 @@
+/* Placing holds, and telling those that still count. */
+#include "cold/holds.h"
+
+#include <inttypes.h>
+
+#define MAGIC      "tierblkK"
+#define HOLD_BYTES 256U
+
+struct hold {
+    char name[TB_NAME_MAX + 1];
+    uint8_t volume_id[TB_ID_BYTES];
+    uint64_t birth;
+};
+
+struct search {
+    struct tb_chain *chain;
+    struct tb_object_key prefix;
+    bool verify;
+    struct tb_table *held;
+    const struct tb_asker *asker;
+};
+
+static struct tb_object_key prefix_of(const uint8_t volume_id[TB_ID_BYTES])
+{
+    struct tb_object_key key;
+    tb_format(key.text, sizeof key.text, "holds/%s/", tb_id_text(volume_id).text);
+    return key;
+}
+
+static struct tb_object_key key_of(const struct tb_commit *clone)
+{
+    const struct tb_lineage *lineage = &clone->lineage;
+    struct tb_object_key key;
+    tb_format(key.text, sizeof key.text, "%s%016" PRIx64 "-%s",
+              prefix_of(lineage->ancestors[lineage->count - 1].volume_id).text,
+              lineage->snapshot_id, tb_id_text(clone->volume_id).text);
+    return key;
+}
+
+static void code_hold(struct tb_codec *codec, struct hold *hold)
+{
+    tb_code_text(codec, hold->name, sizeof hold->name);
+    tb_code_bytes(codec, hold->volume_id, TB_ID_BYTES);
+    tb_code_u64(codec, &hold->birth);
+    tb_code_require(codec, tb_name_is_valid(hold->name));
+}
+
+int tb_hold_place(struct tb_chain *clone, const struct tb_asker *asker)
+{
+    struct hold hold = {.birth = clone->commit.lineage.birth};
+    tb_format(hold.name, sizeof hold.name, "%s", clone->name);
+    memcpy(hold.volume_id, clone->commit.volume_id, TB_ID_BYTES);
+    uint8_t buffer[HOLD_BYTES + TB_SEAL_BYTES];
+    struct tb_codec codec = tb_envelope_start(buffer, HOLD_BYTES);
+    code_hold(&codec, &hold);
+    struct tb_object_key key = key_of(&clone->commit);
+    return tb_chain_put(clone, key.text, buffer, tb_envelope_finish(buffer, &codec, MAGIC, 0),
+                        false, asker);
+}
+
+int tb_hold_remove(struct tb_chain *clone, const struct tb_asker *asker)
+{
+    struct tb_object_key key = key_of(&clone->commit);
+    return tb_chain_delete(clone, key.text, asker);
+}
+
+static int read_hold(const struct search *search, const char *key, struct hold *hold)
+{
+    uint8_t buffer[HOLD_BYTES + TB_SEAL_BYTES];
+    size_t bytes = sizeof buffer;
+    struct tb_codec codec;
+    int result = tb_chain_get(search->chain, key, buffer, &bytes, search->asker);
+    if (result < 0)
+        return result;
+    result = tb_envelope_open(buffer, bytes, MAGIC, 0, &codec);
+    if (result == 0)
+        code_hold(&codec, hold);
+    return result < 0 || codec.failed ? tb_object_fault(search->asker->error, result, key) : 0;
+}
+
+/* A cloner that has stalled cannot be told from a dead one. Taking its commit's number decides it.
+ */
+static int forestall(struct tb_chain *clone, const struct tb_asker *asker)
+{
+    struct tb_commit rival;
+    uint64_t number = clone->commit.number + 1;
+    clone->commit = (struct tb_commit){.number = number,
+                                       .anchor = number,
+                                       .epoch = clone->commit.epoch + 1,
+                                       .state = TB_COMMIT_DESTROYED};
+    return tb_chain_append(clone, &clone->commit, (uint32_t)tb_random(clone->cold->tasks), &rival,
+                           asker);
+}
+
+/* A clone that is destroyed removes its own hold, once its own clones are gone. */
+static int counts(const struct search *search, const struct hold *hold, bool *alive)
+{
+    struct tb_chain clone = {.cold = search->chain->cold, .counters = search->chain->counters};
+    struct tb_commit *latest = &clone.commit;
+    tb_format(clone.name, sizeof clone.name, "%s", hold->name);
+    *alive = true;
+    int result = tb_chain_latest(&clone, latest, search->asker);
+    if (result == 0 && latest->number + 1 == hold->birth && latest->state == TB_COMMIT_DESTROYED)
+        result = forestall(&clone, search->asker);
+    if (result < 0 || latest->number < hold->birth ||
+        memcmp(latest->volume_id, hold->volume_id, TB_ID_BYTES) == 0)
+        return result == -EEXIST ? 0 : result;
+
+    struct tb_table held = {0};
+    memcpy(latest->volume_id, hold->volume_id, TB_ID_BYTES);
+    result = tb_holds_find(&clone, false, &held, search->asker);
+    *alive = held.count > 0;
+    tb_table_clear(&held);
+    return result;
+}
+
+static int visit(void *context, const struct tb_store_object *object)
+{
+    struct search *search = context;
+    uint64_t id = strtoull(object->key + strlen(search->prefix.text), NULL, 16);
+    bool alive = true;
+    if (id == 0 || tb_table_get(search->held, id))
+        return 0;
+    if (search->verify) {
+        struct hold hold = {0};
+        int result = read_hold(search, object->key, &hold);
+        if (result == -ENOENT)
+            return 0;
+        if (result == 0)
+            result = counts(search, &hold, &alive);
+        if (result < 0)
+            return result;
+    }
+    if (!alive)
+        return tb_chain_delete(search->chain, object->key, search->asker);
+    tb_table_put(search->held, id, 1);
+    return 0;
+}
+
+int tb_holds_find(struct tb_chain *chain, bool verify, struct tb_table *held,
+                  const struct tb_asker *asker)
+{
+    struct search search = {chain, prefix_of(chain->commit.volume_id), verify, held, asker};
+    return tb_chain_list(chain, search.prefix.text, false, visit, &search, asker);
+}
+
+int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
+                       const struct tb_asker *asker)
+{
+    struct tb_table held = {0};
+    int result = tb_holds_find(chain, false, &held, asker);
+    tb_snapshots_filter(list, &held, true);
+    tb_table_clear(&held);
+    return result;
+}

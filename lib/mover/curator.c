@@ -1,0 +1,120 @@
+/* Each volume's task for snapshots that nobody asks for by hand: the schedule, and expiry. */
+#include "base/units.h"
+#include "mover/shipment.h"
+
+#include <time.h>
+
+#define FIRST_RETRY_US TB_SECOND_US
+#define MAX_RETRY_US   (30 * TB_SECOND_US)
+#define IN_USE_MS      (5 * TB_SECOND_MS) /* until it looks again at one that is open */
+
+static bool is_scheduled(const struct tb_snapshot *snapshot)
+{
+    return snapshot->flags == TB_SNAPSHOT_SCHEDULED;
+}
+
+/* An idle volume gets none, so its schedule does not push out the snapshots that differ. */
+static uint64_t next_due_ms(const struct tb_volume *volume)
+{
+    const struct tb_commit *commit = &volume->chain.commit;
+    const struct tb_snapshot *last = NULL;
+    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots)
+        if (is_scheduled(snapshot))
+            last = snapshot;
+    bool changed =
+        volume->exposed_us != TB_NEVER ||
+        (last ? last->root.wall_ms != commit->checkpoint.wall_ms : commit->checkpoint.extents > 0);
+    if (volume->settings.snapshot_interval_ms == TB_NEVER || !changed || commit->incomplete)
+        return TB_NEVER;
+    return last ? last->taken_ms +
+                      tb_clamp(volume->settings.snapshot_interval_ms, TB_SECOND_MS, TB_NEVER / 2)
+                : 0;
+}
+
+static int take(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_snapshot snapshot = {.flags = TB_SNAPSHOT_SCHEDULED, .expires_ms = TB_NEVER};
+    time_t now = (time_t)(tb_pool_ms(volume->pool) / TB_SECOND_MS);
+    struct tm fields;
+    strftime(snapshot.name, sizeof snapshot.name, "auto-%Y%m%d-%H%M%S", gmtime_r(&now, &fields));
+    return tb_snapshot_take(volume, snapshot, NULL, asker);
+}
+
+/* The id of one that can go now, or 0 and when there may be one. */
+static uint64_t find_expired(const struct tb_volume *volume, uint64_t *due_ms)
+{
+    uint64_t now_ms = tb_pool_ms(volume->pool);
+    uint64_t keep = volume->settings.snapshot_interval_ms == TB_NEVER
+                        ? TB_NEVER
+                        : volume->settings.snapshot_keep;
+    uint64_t scheduled = 0;
+    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots)
+        scheduled += is_scheduled(snapshot);
+    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots) {
+        if (snapshot->flags & TB_SNAPSHOT_RETIRED)
+            continue;
+        uint64_t end_ms = is_scheduled(snapshot) && scheduled-- > keep ? 0 : snapshot->expires_ms;
+        const struct tb_volume *view = end_ms <= now_ms ? tb_view_find(volume, snapshot->id) : NULL;
+        if (view && (view->users || view->closing))
+            end_ms = now_ms + IN_USE_MS;
+        if (end_ms <= now_ms)
+            return snapshot->id;
+        *due_ms = tb_min(*due_ms, end_ms);
+    }
+    return 0;
+}
+
+/* Does one thing, or else says when there will be one. */
+static int work(struct tb_volume *volume, uint64_t *due_ms, const struct tb_asker *asker)
+{
+    *due_ms = 0;
+    if (volume->viewed_id != volume->chain.commit.snapshots.words[0]) {
+        int result = tb_snapshots_load(volume, asker);
+        if (result == 0) {
+            volume->viewed_id = volume->snapshots.id;
+            tb_views_follow(volume);
+        }
+        return result;
+    }
+    uint64_t take_ms = next_due_ms(volume);
+    uint64_t next_ms = take_ms;
+    uint64_t id = find_expired(volume, &next_ms);
+    if (id)
+        return tb_snapshot_retire(volume, id, asker);
+    if (take_ms <= tb_pool_ms(volume->pool))
+        return take(volume, asker);
+    *due_ms = next_ms;
+    return 0;
+}
+
+static void curate(void *argument)
+{
+    struct tb_volume *volume = argument;
+    struct tb_pool *pool = volume->pool;
+    uint64_t backoff_us = FIRST_RETRY_US;
+    while (tb_volume_is_working(volume) && !pool->hot.failure.code) {
+        struct tb_error error = {0};
+        struct tb_asker asker = {{TB_NEVER, &volume->left}, false, &error};
+        uint64_t due_ms;
+        int result = work(volume, &due_ms, &asker);
+        volume->snapshot_trouble = (struct tb_error){0};
+        if (result < 0 && tb_volume_is_working(volume)) {
+            tb_error_set(&volume->snapshot_trouble, result,
+                         "the snapshots of volume %s are not kept up: %s", volume->chain.name,
+                         error.message);
+            tb_log(LOG_WARNING, "%s", volume->snapshot_trouble.message);
+            if (!volume->fresh)
+                tb_garbage_suspect(volume);
+            tb_task_sleep(&pool->tasks, tb_pool_us(pool) + backoff_us, &asker.patience);
+        } else if (due_ms > 0) {
+            tb_task_wait_until(&pool->tasks, &volume->cutter, tb_wall_to_us(volume, due_ms));
+        }
+        backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
+    }
+}
+
+void tb_curator_start(struct tb_volume *volume)
+{
+    volume->viewed_id = TB_NEVER;
+    tb_task_spawn(&volume->pool->tasks, &volume->tasks, curate, volume);
+}

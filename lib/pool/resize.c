@@ -1,0 +1,129 @@
+/* Changing a volume's size. The journal has the truth, and the next checkpoint takes it along.
+ *
+ * All that lies past the end is zero, in the slots and in every root. Shrinking keeps that so by
+ * trimming first, which leaves growing nothing to do. */
+#include "base/units.h"
+#include "mover/mover.h"
+
+struct order {
+    struct tb_call *call;
+    uint64_t size_bytes;
+    bool shrink;
+};
+
+struct trim {
+    struct tb_request request;
+    struct tb_pool *pool;
+    bool over;
+    int result;
+    struct tb_waiters waiters;
+};
+
+static void trimmed(struct tb_request *request, int result)
+{
+    struct trim *trim = TB_CONTAINER(request, struct trim, request);
+    tb_pool_lock(trim->pool);
+    trim->over = true;
+    trim->result = result;
+    tb_waiters_wake(&trim->waiters);
+    tb_pool_unlock(trim->pool);
+}
+
+/* It is a request like any other, on a lane of the mover's own. A lane takes the lock itself. */
+static int trim_tail(struct tb_volume *volume, const struct order *order)
+{
+    struct tb_pool *pool = volume->pool;
+    struct trim trim = {.request = {.volume = volume,
+                                    .op = TB_OP_ZERO,
+                                    .offset_bytes = order->size_bytes,
+                                    .length_bytes = volume->size_bytes - order->size_bytes,
+                                    .done = trimmed},
+                        .pool = pool};
+    tb_pool_unlock(pool);
+    struct tb_lane *lane = tb_lane_create(pool, pool->tasks.env->mover);
+    tb_lane_submit(lane, &trim.request);
+    tb_pool_lock(pool);
+
+    struct tb_patience patience = {TB_NEVER, &order->call->cancelled};
+    while (!trim.over && tb_task_wait_patiently(&pool->tasks, &trim.waiters, &patience) == 0)
+        continue;
+    tb_pool_unlock(pool);
+    if (!trim.over)
+        tb_lane_cancel(lane, &trim.request);
+    tb_pool_lock(pool);
+    while (!trim.over)
+        tb_task_wait(&pool->tasks, &trim.waiters);
+
+    tb_pool_unlock(pool);
+    tb_lane_destroy(lane);
+    tb_pool_lock(pool);
+    return trim.result;
+}
+
+static int record_size(struct tb_volume *volume, const struct order *order)
+{
+    struct tb_error *error = &order->call->error;
+    tb_journal_wait_for_room(&volume->pool->hot);
+    uint64_t before_bytes = volume->size_bytes;
+    int result = tb_volume_check_active(volume, error);
+    if (result < 0)
+        return result;
+    tb_volume_set_size(volume, order->size_bytes);
+    result = order->size_bytes > before_bytes ? tb_pins_check(volume, error) : 0;
+    if (result < 0) {
+        tb_volume_set_size(volume, before_bytes);
+        return result;
+    }
+    tb_volume_record(volume, 0);
+    tb_cut_note_change(volume);
+    return tb_hot_flush(&volume->pool->hot, error);
+}
+
+/* A cut from before the trim must not get the new size, so none may be open. */
+static int shrink(struct tb_volume *volume, const struct order *order)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_asker asker = tb_call_asker(order->call);
+    int result = tb_volume_shut(volume, &asker);
+    if (result < 0)
+        return result;
+    result = trim_tail(volume, order);
+    if (result == 0)
+        result = tb_gate_enter(&pool->tasks, &volume->committing, 1, &asker.patience);
+    if (result == 0) {
+        result = record_size(volume, order);
+        tb_gate_leave(&volume->committing, 1);
+    }
+    volume->closing = false;
+    return result;
+}
+
+static int resize(struct tb_volume *volume, void *context)
+{
+    const struct order *order = context;
+    struct tb_error *error = &order->call->error;
+    int result = tb_volume_check_active(volume, error);
+    if (result < 0 || order->size_bytes == volume->size_bytes)
+        return result;
+    if (order->size_bytes > volume->size_bytes)
+        return record_size(volume, order);
+    if (!order->shrink)
+        return tb_fail(error, -EINVAL,
+                       "volume %s is %s, so this would discard its end; add --shrink to do that",
+                       volume->chain.name, tb_size_text(volume->size_bytes).text);
+    return shrink(volume, order);
+}
+
+int tb_op_resize(struct tb_call *call, const char *volume, uint64_t size_bytes, bool shrink)
+{
+    struct tb_pool *pool = call->pool;
+    int result = tb_volume_check_size(size_bytes, &call->error);
+    if (result == 0)
+        result = tb_gate_enter(&pool->tasks, &pool->admin, 1,
+                               &(struct tb_patience){TB_NEVER, &call->cancelled});
+    if (result < 0)
+        return result;
+    result = tb_volume_each(call, volume, resize, &(struct order){call, size_bytes, shrink});
+    tb_gate_leave(&pool->admin, 1);
+    return result;
+}
