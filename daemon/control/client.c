@@ -2,8 +2,8 @@
  * so a client that stalls loses its connection and cannot hold up the daemon's exit. */
 #include "control/client.h"
 
+#include "control/attachments.h"
 #include "control/control.h"
-#include "control/devices.h"
 #include "control/socket.h"
 
 #include <poll.h>
@@ -102,10 +102,12 @@ static int run(struct client *client, json_object **reply, struct tb_error *erro
     if (result == 0)
         result = tb_json_parse(line, &request, error);
     free(line);
-    if (result == 0 && tb_devices_handles(request))
-        result = tb_devices_run(daemon->ublk, request, reply, error);
+    if (result == 0 && tb_attachments_handles(request))
+        result = tb_attachments_run(daemon->ublk, request, reply, error);
     else if (result == 0)
         result = tb_control_run(daemon->pool, request, reply, report_progress, client, error);
+    if (result == 0)
+        tb_attachments_follow(daemon->ublk, request, *reply);
     json_object_put(request);
     return result;
 }

@@ -144,7 +144,8 @@ int tb_http_metrics(struct tb_daemon *daemon, FILE *out, struct tb_error *error)
     if (result == 0)
         result = gather(daemon, NULL, pool.reports, error);
     for (size_t i = 0; (volume = tb_json_at(tb_json_member(listing, "volumes"), i)); i++)
-        (void)gather(daemon, tb_json_text(volume, "name"), volumes.reports, NULL); /* may be gone */
+        if (!tb_json_flag(volume, "snapshot")) /* and it may be gone by now */
+            (void)gather(daemon, tb_json_text(volume, "name"), volumes.reports, NULL);
     if (result == 0) {
         print_subject(&pool);
         print_subject(&volumes);

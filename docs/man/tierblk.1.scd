@@ -59,29 +59,53 @@ a command covers the whole volume.
 *create* _VOL_ *--size* _SIZE_
 	Make a thin volume of 1 MiB to 16 PiB.
 
-*destroy* _VOL_ [*--force*]
-	Delete a volume and its data. One that another pool has taken over is only
-	dropped from this pool, which needs *--force* if it has unsent data.
+*resize* _VOL_ *--size* _SIZE_ [*--shrink*]
+	Grow a volume, also while it is in use. It says whether an attached device
+	has grown too, or will at the next *attach*. Shrinking needs *--shrink* and a
+	volume that is not in use, and discards what is cut off.
+
+*destroy* _VOL_[@_SNAP_] [*--force*]
+	Delete a volume or a snapshot; clones keep what they need of it. A volume
+	that has snapshots needs *--force*, and takes them along. One that another
+	pool has taken over is only dropped from this pool, which needs *--force* if
+	it has unsent data.
 
 *list* [*--local*]
-	List the pool's volumes and, without *--local*, the others in its store.
+	List the pool's volumes and snapshots and, without *--local*, the others in
+	its store, with origins and the space that each alone holds.
 
-*attach* _VOL_, *detach* _VOL_
+*attach* _VOL_[@_SNAP_], *detach* _VOL_[@_SNAP_]
 	Make a volume a ublk device and print its path; remove that device.
 
 *import* _VOL_ _SOURCE_
 	Make a volume from a raw image, a block device or an NBD URI.
 
-*export* _VOL_ _TARGET_ [*--force*]
+*export* _VOL_[@_SNAP_] _TARGET_ [*--force*]
 	Copy a volume to a new raw image, or over a block device or an NBD URI.
 	Replacing a file needs *--force*.
 
 *checkpoint* _VOL_
 	Return once the store alone holds the volume as it is now.
 
-*release* _VOL_, *adopt* _VOL_ [*--force*]
+*release* _VOL_, *adopt* _VOL_ [*--force*] [*--verify*] [*--from* _POINT_]
 	Hand a volume from pool to pool through the store. *--force* takes it from a
-	lost host, at its last checkpoint.
+	lost host, at its last checkpoint. *--verify* first makes sure that the store
+	has all of it, as is done anyway in a copy of a store. _POINT_ is a commit's
+	number, @_SNAP_, or *latest* to take the last checkpoint although it is
+	incomplete.
+
+# SNAPSHOTS
+
+*snapshot* _VOL_@_SNAP_ [*--expire* _DURATION_]
+	Keep a crash-consistent image of a volume, while its writers go on. It is
+	served read-only under its name.
+
+*clone* _VOL_@_SNAP_ _NEW_
+	Make a volume from a snapshot of any pool on the store, without copying.
+
+*rollback* _VOL_[@_SNAP_]
+	Take a volume that is not in use back to a snapshot, or to its last
+	checkpoint. What was written since is discarded.
 
 # PLACEMENT
 

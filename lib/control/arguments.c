@@ -55,6 +55,7 @@ static const struct field {
     size_t offset;
 } fields[] = {
     {"volume", TB_ARG_VOLUME, &text, AT(volume)},
+    {"from", TB_ARG_FROM, &text, AT(from)},
     {"size", TB_ARG_SIZE, &number, AT(size_bytes)},
     {"offset", TB_ARG_RANGE, &number, AT(range.offset_bytes)},
     {"length", TB_ARG_RANGE, &number, AT(range.length_bytes)},
@@ -64,6 +65,8 @@ static const struct field {
     {"force", TB_ARG_FORCE, &flag, AT(force)},
     {"data", TB_ARG_DATA, &flag, AT(data)},
     {"local", TB_ARG_LOCAL, &flag, AT(local)},
+    {"verify", TB_ARG_VERIFY, &flag, AT(verify)},
+    {"shrink", TB_ARG_SHRINK, &flag, AT(shrink)},
     {"settings", TB_ARG_SETTINGS, &assignments, AT(settings)},
 };
 

@@ -18,11 +18,15 @@ enum tb_argument {
     TB_ARG_DATA = 1 << 7,
     TB_ARG_LOCAL = 1 << 8,
     TB_ARG_SETTINGS = 1 << 9,
+    TB_ARG_FROM = 1 << 10,
+    TB_ARG_VERIFY = 1 << 11,
+    TB_ARG_SHRINK = 1 << 12,
 };
 
 /* Text belongs to the JSON object. */
 struct tb_arguments {
     const char *volume;
+    const char *from;
     uint64_t size_bytes;
     struct tb_range range;
     uint64_t for_ms;
@@ -31,6 +35,8 @@ struct tb_arguments {
     bool force;
     bool data;
     bool local;
+    bool verify;
+    bool shrink;
     struct tb_assignments {
         const char *items[TB_MAX_ASSIGNMENTS];
         size_t count;

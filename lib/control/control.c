@@ -24,7 +24,28 @@ static int release(struct tb_call *call, const struct tb_arguments *arguments)
 
 static int adopt(struct tb_call *call, const struct tb_arguments *arguments)
 {
-    return tb_op_adopt(call, arguments->volume, (struct tb_adoption){.force = arguments->force});
+    struct tb_adoption adoption = {arguments->force, arguments->verify, arguments->from};
+    return tb_op_adopt(call, arguments->volume, adoption);
+}
+
+static int resize(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_resize(call, arguments->volume, arguments->size_bytes, arguments->shrink);
+}
+
+static int snapshot(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_snapshot(call, arguments->volume, arguments->for_ms);
+}
+
+static int clone_from(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_clone(call, arguments->from, arguments->volume);
+}
+
+static int rollback(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_rollback(call, arguments->volume);
 }
 
 static int demote(struct tb_call *call, const struct tb_arguments *arguments)
@@ -67,7 +88,11 @@ static const struct command {
     {"create", TB_ARG_VOLUME | TB_ARG_SIZE, 0, .act = create},
     {"destroy", TB_ARG_VOLUME, TB_ARG_FORCE, .act = destroy},
     {"release", TB_ARG_VOLUME, 0, .act = release},
-    {"adopt", TB_ARG_VOLUME, TB_ARG_FORCE, .act = adopt},
+    {"adopt", TB_ARG_VOLUME, TB_ARG_FORCE | TB_ARG_VERIFY | TB_ARG_FROM, .act = adopt},
+    {"resize", TB_ARG_VOLUME | TB_ARG_SIZE, TB_ARG_SHRINK, .act = resize},
+    {"snapshot", TB_ARG_VOLUME, TB_ARG_FOR, .act = snapshot},
+    {"clone", TB_ARG_VOLUME | TB_ARG_FROM, 0, .act = clone_from},
+    {"rollback", TB_ARG_VOLUME, 0, .act = rollback},
     {"demote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = demote},
     {"promote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = promote},
     {"checkpoint", TB_ARG_VOLUME, 0, .act = checkpoint},

@@ -25,13 +25,34 @@ static void add_listing(void *volumes, const struct tb_listing *listing)
     tb_json_set_text(volume, "owner", listing->owner);
     tb_json_set_number(volume, "users", listing->users);
     tb_json_set_number(volume, "checkpoint_age_ms", listing->checkpoint_age_ms);
+    tb_json_set_flag(volume, "snapshot", listing->snapshot);
+    tb_json_set_number(volume, "expires_ms", listing->snapshot ? listing->expires_ms : TB_NEVER);
+    tb_json_set_text(volume, "origin", listing->origin ? listing->origin : "");
+    tb_json_set_number(volume, "unique_bytes", listing->unique_bytes);
     tb_report_gauges(volume, &listing->gauges);
 }
 
+/* A volume comes before its snapshots, and they come oldest first. */
 static int by_name(const void *a, const void *b)
 {
-    return strverscmp(tb_json_text(*(json_object *const *)a, "name"),
-                      tb_json_text(*(json_object *const *)b, "name"));
+    json_object *pair[] = {*(json_object *const *)a, *(json_object *const *)b};
+    char volumes[2][TB_NAME_MAX + 1];
+    for (size_t i = 0; i < 2; i++) {
+        const char *name = tb_json_text(pair[i], "name");
+        tb_format(volumes[i], sizeof volumes[i], "%.*s", (int)strcspn(name, "@"), name);
+    }
+    int order = strverscmp(volumes[0], volumes[1]);
+    return order ? order : (int)(tb_json_number(pair[0], "at") - tb_json_number(pair[1], "at"));
+}
+
+static void sort_listings(json_object *volumes)
+{
+    json_object *volume;
+    for (size_t i = 0; (volume = tb_json_at(volumes, i)); i++)
+        tb_json_set_number(volume, "at", i);
+    json_object_array_sort(volumes, by_name);
+    for (size_t i = 0; (volume = tb_json_at(volumes, i)); i++)
+        json_object_object_del(volume, "at");
 }
 
 static void mark_incomplete(struct tb_call *call, json_object *volumes)
@@ -49,7 +70,7 @@ int tb_report_list(struct tb_call *call, const struct tb_arguments *arguments, j
 {
     json_object *volumes = tb_json_set_array(reply, "volumes");
     int result = tb_op_list(call, !arguments->local, add_listing, volumes);
-    json_object_array_sort(volumes, by_name);
+    sort_listings(volumes);
     tb_json_set_text(reply, "store_problem", result < 0 ? call->error.message : "");
     if (result < 0 && call->cancelled)
         return result;

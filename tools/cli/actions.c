@@ -20,34 +20,91 @@ static int ask(struct cli *cli, json_object *request, print_fn *print)
     return result;
 }
 
-int cli_act(struct cli *cli)
+/* The request of the command's name, with the options that it was given. */
+static int compose(struct cli *cli, json_object **request)
 {
+    static const char *const flags[] = {"force", "verify", "shrink"};
+    const char *period = tb_option(&cli->line, "expire") ? "expire" : "for";
     uint64_t for_ms = TB_NEVER;
-    json_object *request = NULL;
-    int result = cli_parse(cli, "for", tb_parse_duration, &for_ms);
+    uint64_t size_bytes = TB_NEVER;
+    int result = cli_parse(cli, period, tb_parse_duration, &for_ms);
     if (result == 0 && for_ms == 0)
-        return cli_misuse(cli, "--for must be longer than 0");
+        return cli_misuse(cli, "--%s must be longer than 0", period);
     if (result == 0)
-        result = cli_request(cli, cli->command->name, &request);
+        result = cli_parse(cli, "size", tb_parse_size, &size_bytes);
+    if (result == 0)
+        result = cli_request(cli, cli->command->name, request);
     if (result < 0)
         return result;
     if (for_ms != TB_NEVER)
-        tb_json_set_number(request, "for_ms", for_ms);
-    if (tb_option(&cli->line, "force"))
-        tb_json_set_flag(request, "force", true);
-    return ask(cli, request, NULL);
+        tb_json_set_number(*request, "for_ms", for_ms);
+    if (size_bytes != TB_NEVER)
+        tb_json_set_number(*request, "size", size_bytes);
+    tb_json_set_text(*request, "from", tb_option(&cli->line, "from"));
+    for (size_t i = 0; i < TB_COUNT(flags); i++)
+        if (tb_option(&cli->line, flags[i]))
+            tb_json_set_flag(*request, flags[i], true);
+    return 0;
+}
+
+static int act(struct cli *cli, print_fn *print)
+{
+    json_object *request = NULL;
+    int result = compose(cli, &request);
+    return result < 0 ? result : ask(cli, request, print);
+}
+
+int cli_act(struct cli *cli)
+{
+    return act(cli, NULL);
+}
+
+static int act_with_size(struct cli *cli, print_fn *print)
+{
+    if (!tb_option(&cli->line, "size"))
+        return cli_misuse(cli, "%s needs --size, such as --size 10G", cli->command->name);
+    return act(cli, print);
 }
 
 int cli_create(struct cli *cli)
 {
-    uint64_t size_bytes = 0;
-    if (!tb_option(&cli->line, "size"))
-        return cli_misuse(cli, "create needs --size, such as --size 10G");
-    int result = cli_parse(cli, "size", tb_parse_size, &size_bytes);
+    return act_with_size(cli, NULL);
+}
+
+static void print_growth(json_object *reply)
+{
+    if (strcmp(tb_json_text(reply, "device"), "grown") == 0)
+        puts("The attached device has the new size. Now grow its filesystem.");
+    else if (strcmp(tb_json_text(reply, "device"), "unchanged") == 0)
+        puts("This kernel cannot resize a ublk device: it gets the new size at the next attach.");
+}
+
+int cli_resize(struct cli *cli)
+{
+    return act_with_size(cli, print_growth);
+}
+
+static int need_snapshot(struct cli *cli)
+{
+    const char *name = cli->line.words[0];
+    if (!strchr(name, '@'))
+        return cli_misuse(cli, "'%.64s' is not a snapshot's name, which is VOL@SNAP", name);
+    return 0;
+}
+
+int cli_snapshot(struct cli *cli)
+{
+    int result = need_snapshot(cli);
+    return result < 0 ? result : cli_act(cli);
+}
+
+int cli_clone(struct cli *cli)
+{
+    int result = need_snapshot(cli);
     if (result < 0)
         return result;
-    json_object *request = tb_control_request("create", cli->line.words[0]);
-    tb_json_set_number(request, "size", size_bytes);
+    json_object *request = tb_control_request("clone", cli->line.words[1]);
+    tb_json_set_text(request, "from", cli->line.words[0]);
     return ask(cli, request, NULL);
 }
 

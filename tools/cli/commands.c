@@ -20,22 +20,40 @@ const struct cli_command cli_commands[] = {
 
     {"create", "VOL --size SIZE", "Make a thin volume", cli_create, 1, 1,
      OPTIONS({"size", 0, "SIZE", "From 1M to 16P, such as 10G or 1.5TiB"})},
-    {"destroy", "VOL", "Delete a volume and its data", cli_act, 1, 1,
-     OPTIONS({"force", 0, NULL, "Drop a fenced-out volume although it has unsent data"}),
-     .details = "A volume that another pool has taken over is only dropped from this one."},
-    {"list", "", "List the volumes of the pool and of its store", cli_list, 0, 0,
-     OPTIONS({"local", 0, NULL, "Only this pool's, without asking the store"})},
-    {"attach", "VOL", "Make a volume a block device, and print /dev/ublkbN", cli_attach, 1, 1,
-     .details = "It stays attached across restarts of the daemon and of the host."},
-    {"detach", "VOL", "Remove a volume's block device", cli_act, 1, 1, .options = NULL},
+    {"resize", "VOL --size SIZE", "Grow a volume, also while it is in use, or shrink it", cli_resize,
+     1, 1,
+     OPTIONS({"size", 0, "SIZE", "The new size"},
+             {"shrink", 0, NULL, "Let it be smaller, which discards the volume's end"}),
+     .details = "An attached device grows at once on Linux 6.16 and later, and else at the next\n"
+                "attach. An NBD client sees the new size when it connects again."},
+    {"destroy", "VOL[@SNAP]", "Delete a volume or a snapshot", cli_act, 1, 1,
+     OPTIONS({"force", 0, NULL, "Although the volume has snapshots, or is fenced out with unsent data"}),
+     .details = "Clones keep what they need of it. A volume that another pool has taken over is\n"
+                "only dropped from this one."},
+    {"list", "", "List the volumes and snapshots of the pool and of its store", cli_list, 0, 0,
+     OPTIONS({"local", 0, NULL, "Only this pool's, without asking the store"}),
+     .details = "UNIQUE is the space in the store that a volume or a snapshot alone holds."},
+    {"attach", "VOL[@SNAP]", "Make a volume a block device, and print /dev/ublkbN", cli_attach, 1, 1,
+     .details = "It stays attached across restarts of the daemon and of the host. A snapshot's\n"
+                "device is read-only."},
+    {"detach", "VOL[@SNAP]", "Remove a volume's block device", cli_act, 1, 1, .options = NULL},
     {"import", "VOL SOURCE", "Make a volume from an image", cli_import, 2, 2,
      .details = "SOURCE is a raw image, a block device or an NBD URI. Serve other formats with\n"
                 "qemu-nbd. A large image goes on to the store as it arrives, so that other\n"
                 "volumes stay hot. If the import fails, the volume is removed."},
-    {"export", "VOL TARGET", "Copy a volume to an image", cli_export, 2, 2,
+    {"export", "VOL[@SNAP] TARGET", "Copy a volume or a snapshot to an image", cli_export, 2, 2,
      OPTIONS({"force", 0, NULL, "Replace a file that exists"}),
-     .details = "TARGET is a new raw image, or a block device or an NBD URI to overwrite. The\n"
-                "copy is consistent only if nothing writes to the volume meanwhile."},
+     .details = "TARGET is a new raw image, or a block device or an NBD URI to overwrite. To\n"
+                "get a consistent copy of a volume that is in use, export a snapshot."},
+
+    {"snapshot", "VOL@SNAP [--expire DURATION]", "Keep a volume's present state under a name",
+     cli_snapshot, 1, 1, OPTIONS({"expire", 0, "DURATION", "Destroy it after this long, such as 30d"}),
+     .details = "It is crash-consistent, and writers go on meanwhile. It returns once the store has\n"
+                "it. The settings snapshot-interval and snapshot-keep make a schedule."},
+    {"clone", "VOL@SNAP NEW", "Make a volume from a snapshot, without copying", cli_clone, 2, 2,
+     .details = "The snapshot may belong to any pool that uses the same store."},
+    {"rollback", "VOL[@SNAP]", "Take a volume back to a snapshot, or to its last checkpoint", cli_act,
+     1, 1, .details = "What was written since is discarded. The volume must not be in use."},
 
     {"stats", "[VOL] [--watch]", "Show bytes, hits, latency and health", cli_stats, 0, 1,
      OPTIONS({"watch", 'w', NULL, "Repeat every second, with rates"})},
@@ -57,9 +75,12 @@ const struct cli_command cli_commands[] = {
     {"release", "VOL", "Hand a volume to the store, for another pool to adopt", cli_act, 1, 1,
      .options = NULL},
     {"adopt", "VOL [--force]", "Take a volume from the store", cli_act, 1, 1,
-     OPTIONS({"force", 0, NULL, "Take it from a lost host, at its last checkpoint"}),
+     OPTIONS({"force", 0, NULL, "Take it from a lost host, at its last checkpoint"},
+             {"verify", 0, NULL, "First make sure that the store has all of it"},
+             {"from", 0, "POINT", "Take it as of a commit's number, @SNAP, or latest although incomplete"}),
      .details = "With --force, what the old host wrote after that checkpoint is left behind, and\n"
-                "the volume becomes read-only there."},
+                "the volume becomes read-only there. Where a copy of a store is incomplete, it says\n"
+                "what is missing, and which --from gives the newest whole image."},
 
     {"gc", "", "Collect the store's garbage now", cli_gc, 0, 0, .options = NULL},
     {"check", "[VOL] [--data]", "Verify the maps against the store", cli_check, 0, 1,

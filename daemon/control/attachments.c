@@ -1,5 +1,5 @@
 /* ublk's commands, as JSON. */
-#include "control/devices.h"
+#include "control/attachments.h"
 
 #include "control/arguments.h"
 
@@ -60,13 +60,13 @@ static const struct command *find(json_object *request)
     return NULL;
 }
 
-bool tb_devices_handles(json_object *request)
+bool tb_attachments_handles(json_object *request)
 {
     return find(request) != NULL;
 }
 
-int tb_devices_run(struct tb_ublk *ublk, json_object *request, json_object **reply,
-                   struct tb_error *error)
+int tb_attachments_run(struct tb_ublk *ublk, json_object *request, json_object **reply,
+                       struct tb_error *error)
 {
     const struct command *command = find(request);
     TB_ASSERT(command);
@@ -81,4 +81,14 @@ int tb_devices_run(struct tb_ublk *ublk, json_object *request, json_object **rep
     else
         *reply = made;
     return result;
+}
+
+void tb_attachments_follow(struct tb_ublk *ublk, json_object *request, json_object *reply)
+{
+    static const char *const outcomes[] = {[TB_UBLK_NOT_ATTACHED] = "none",
+                                           [TB_UBLK_GROWN] = "grown",
+                                           [TB_UBLK_AT_NEXT_ATTACH] = "unchanged"};
+    if (strcmp(tb_json_text(request, "command"), "resize") == 0)
+        tb_json_set_text(reply, "device",
+                         outcomes[tb_ublk_resize(ublk, tb_json_text(request, "volume"))]);
 }
