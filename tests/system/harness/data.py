@@ -44,6 +44,11 @@ class Model:
     def __init__(self, size):
         self.content = bytearray(size)
 
+    def copy(self):
+        twin = Model(0)
+        twin.content = bytearray(self.content)
+        return twin
+
     def write(self, handle, data, offset=0):
         write(handle, data, offset)
         self.content[offset:offset + len(data)] = data

@@ -89,6 +89,10 @@ class Pool:
     def set(self, *volume, **settings):
         self.run("set", *volume, *assignments(settings))
 
+    def listing(self):
+        """What `list` says of each volume and snapshot, by name and in its order."""
+        return {entry["name"]: entry for entry in self.json("list")}
+
     def stats(self, *volume):
         return self.json("stats", *volume)
 

@@ -66,6 +66,13 @@ class Bucket:
             self.client.delete_objects(Bucket=self.name, Delete={"Objects": keys[at:at + 1000]})
 
 
+def pack_bytes(where):
+    """The size of all packs in a Bucket, or in the directory that a Pool has as its store."""
+    if isinstance(where, Bucket):
+        return sum(size for key, size in where.objects().items() if key.startswith("packs/"))
+    return sum(path.stat().st_size for path in where.cold_path.glob("packs/*/*"))
+
+
 def assert_restores(new_pool, cold, model, volume="vol"):
     """The store alone must give back `model`. Returns the new pool, which now owns the volume."""
     __tracebackhide__ = True

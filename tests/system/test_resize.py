@@ -1,0 +1,56 @@
+"""resize."""
+
+import pytest
+
+from harness import KIB, MIB, PIB, Model, noise, read, write
+from harness.s3 import assert_restores
+
+pytestmark = pytest.mark.quick
+
+
+def test_a_volume_grows_while_it_is_in_use(new_pool, pool):
+    size, model = MIB + 512, Model(2 * MIB)
+    disk = pool.create("vol", size)
+    model.write(disk, noise(size))
+    pool.run("snapshot", "vol@small")
+    pool.run("demote", "vol")
+    assert pool.json("resize", "vol", "--size", "1P") == {"device": "none"}
+    model.write(disk, noise(512, 1))
+
+    disk = pool.restart(kill=True).connect()
+    assert (disk.get_size(), pool.connect("vol@small").get_size()) == (PIB, size)
+    model.write(disk, noise(KIB, 2), size + 512)
+    write(disk, noise(512), PIB - 512)
+    pool.run("checkpoint", "vol")
+    pool.kill()
+    heir = assert_restores(new_pool, f"file://{pool.cold_path}", model)
+    assert read(heir.connect(), 512, PIB - 512) == noise(512)
+    heir.run("rollback", "vol@small")
+    assert heir.connect().get_size() == size
+
+
+@pytest.mark.parametrize("move", ["stats", "checkpoint", "demote"], ids=["dirty", "clean", "cold"])
+def test_what_shrinking_cuts_off_comes_back_as_zeros(pool, move):
+    size, model = MIB + 1536, Model(4 * MIB)
+    disk = pool.create("vol", "4M")
+    model.write(disk, noise(size))
+    write(disk, noise(2 * MIB, 1), size)
+    pool.run(move, "vol")
+    assert "--shrink" in pool.fails("resize", "vol", "--size", size)
+    assert "in use" in pool.fails("resize", "vol", "--size", size, "--shrink")
+    disk.shutdown()
+
+    pool.run("resize", "vol", "--size", size, "--shrink")
+    assert pool.restart(kill=True).listing()["vol"]["size_bytes"] == size
+    pool.run("resize", "vol", "--size", "4M")
+    model.verify(pool.connect())
+    pool.run("demote", "vol")
+    model.verify(pool.connect())
+
+
+def test_a_size_beyond_the_limits_is_refused(pool):
+    pool.run("create", "vol", "--size", "2M")
+    for size, cause in ("17P", "16P"), ("512", "1M"), (3 * MIB + 1, "512"):
+        assert cause in pool.fails("resize", "vol", "--size", size, "--shrink")
+    pool.run("resize", "vol", "--size", "2M")
+    assert pool.listing()["vol"]["size_bytes"] == 2 * MIB
