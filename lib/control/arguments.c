@@ -67,6 +67,7 @@ static const struct field {
     {"local", TB_ARG_LOCAL, &flag, AT(local)},
     {"verify", TB_ARG_VERIFY, &flag, AT(verify)},
     {"shrink", TB_ARG_SHRINK, &flag, AT(shrink)},
+    {"incomplete", TB_ARG_INCOMPLETE, &flag, AT(incomplete)},
     {"settings", TB_ARG_SETTINGS, &assignments, AT(settings)},
 };
 

@@ -21,6 +21,7 @@ enum tb_argument {
     TB_ARG_FROM = 1 << 10,
     TB_ARG_VERIFY = 1 << 11,
     TB_ARG_SHRINK = 1 << 12,
+    TB_ARG_INCOMPLETE = 1 << 13,
 };
 
 /* Text belongs to the JSON object. */
@@ -37,6 +38,7 @@ struct tb_arguments {
     bool local;
     bool verify;
     bool shrink;
+    bool incomplete;
     struct tb_assignments {
         const char *items[TB_MAX_ASSIGNMENTS];
         size_t count;

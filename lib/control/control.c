@@ -9,7 +9,13 @@ typedef int action_fn(struct tb_call *call, const struct tb_arguments *arguments
 
 static int create(struct tb_call *call, const struct tb_arguments *arguments)
 {
-    return tb_op_create(call, arguments->volume, arguments->size_bytes);
+    return (arguments->incomplete ? tb_op_create_incomplete : tb_op_create)(call, arguments->volume,
+                                                                            arguments->size_bytes);
+}
+
+static int complete(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_complete(call, arguments->volume);
 }
 
 static int destroy(struct tb_call *call, const struct tb_arguments *arguments)
@@ -85,7 +91,8 @@ static const struct command {
     action_fn *act; /* replies with an empty object */
     tb_command_fn *report;
 } commands[] = {
-    {"create", TB_ARG_VOLUME | TB_ARG_SIZE, 0, .act = create},
+    {"create", TB_ARG_VOLUME | TB_ARG_SIZE, TB_ARG_INCOMPLETE, .act = create},
+    {"complete", TB_ARG_VOLUME, 0, .act = complete},
     {"destroy", TB_ARG_VOLUME, TB_ARG_FORCE, .act = destroy},
     {"release", TB_ARG_VOLUME, 0, .act = release},
     {"adopt", TB_ARG_VOLUME, TB_ARG_FORCE | TB_ARG_VERIFY | TB_ARG_FROM, .act = adopt},

@@ -21,7 +21,11 @@ static void add_listing(void *volumes, const struct tb_listing *listing)
                                          [TB_ELSEWHERE] = "elsewhere"};
     json_object *volume = tb_json_append_object(volumes);
     tb_json_set_text(volume, "name", listing->name);
-    tb_json_set_text(volume, "state", states[listing->ownership]);
+    tb_json_set_text(volume, "state",
+                     listing->incomplete && listing->ownership == TB_OWNED
+                         ? "incomplete"
+                         : states[listing->ownership]);
+    tb_json_set_flag(volume, "incomplete", listing->incomplete);
     tb_json_set_text(volume, "owner", listing->owner);
     tb_json_set_number(volume, "users", listing->users);
     tb_json_set_number(volume, "checkpoint_age_ms", listing->checkpoint_age_ms);
@@ -55,16 +59,6 @@ static void sort_listings(json_object *volumes)
         json_object_object_del(volume, "at");
 }
 
-static void mark_incomplete(struct tb_call *call, json_object *volumes)
-{
-    json_object *volume;
-    struct tb_settings settings;
-    for (size_t i = 0; (volume = tb_json_at(volumes, i)); i++)
-        if (strcmp(tb_json_text(volume, "state"), "owned") == 0 &&
-            tb_op_get(call, tb_json_text(volume, "name"), &settings) == 0 && settings.incomplete)
-            tb_json_set_text(volume, "state", "incomplete");
-}
-
 /* An operator needs the pool's own volumes most while the store is down, so that is no failure. */
 int tb_report_list(struct tb_call *call, const struct tb_arguments *arguments, json_object *reply)
 {
@@ -72,10 +66,7 @@ int tb_report_list(struct tb_call *call, const struct tb_arguments *arguments, j
     int result = tb_op_list(call, !arguments->local, add_listing, volumes);
     sort_listings(volumes);
     tb_json_set_text(reply, "store_problem", result < 0 ? call->error.message : "");
-    if (result < 0 && call->cancelled)
-        return result;
-    mark_incomplete(call, volumes);
-    return 0;
+    return call->cancelled ? result : 0;
 }
 
 static void add_move(void *moves, const struct tb_move *move)

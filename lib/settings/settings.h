@@ -57,7 +57,6 @@ struct tb_settings {
     uint64_t hot_quota_bytes;
     uint64_t placement;  /* enum tb_placement */
     uint64_t durability; /* enum tb_durability */
-    uint64_t incomplete; /* only a mark for listings: an import has not finished */
 };
 
 enum tb_settings_scope {

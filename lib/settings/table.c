@@ -169,8 +169,6 @@ const struct tb_setting tb_settings_table[] = {
      .help = "By heat, always hot, or cold as soon as it is idle"},
     {"durability", TB_REACH_VOLUME, FIELD(durability), &durability, "local",
      .help = "With store, a flush also waits for a checkpoint"},
-    {"incomplete", TB_REACH_VOLUME, FIELD(incomplete), &toggle, "off",
-     .help = "On while `import` fills the volume, and for good if that was killed"},
     {0},
 };
 /* clang-format on */

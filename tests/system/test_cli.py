@@ -70,6 +70,10 @@ def test_the_manual_has_each_setting_as_the_program_does():
     (["demote", "vol", "--range", "1M:"], "not a size"),
     (["demote", "vol", "--range", "1M:0"], "is 0"),
     (["pin", "vol", "--for", "soon"], "'soon'"),
+    (["resize", "vol"], "--size"),
+    (["snapshot", "vol"], "VOL@SNAP"),
+    (["snapshot", "vol@s", "--expire", "0"], "--expire"),
+    (["clone", "vol", "new"], "VOL@SNAP"),
     (["set", "cooldown", "5m"], "KEY=VALUE"),
     (["init", "--cold", ""], "--cold is empty"),
     (["init", "-p", ""], "empty name"),
@@ -134,10 +138,12 @@ def test_refused_commands_name_the_cause_and_change_nothing(pool):
         (["set", "colour=red"], "'colour'"),
         (["set", "vol", "hot-quota=1M", "cooldown=1s"], "of the pool"),
         (["set", "typo", "hot-quota=1M"], "typo"),
+        (["set", "wrapped-key=00"], "cannot be set"),
+        (["get", "wrapped-key"], "no setting"),
         (["get", "vol", "colour"], "'colour'"),
         *(([command, "typo"], "typo") for command in
           "destroy stats extents demote promote pin unpin checkpoint release adopt check get log "
-          "detach".split()),
+          "detach rollback".split()),
     ]:
         assert re.search(cause, pool.fails(*args)), args
     assert state() == before

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 
+import nbd
 import pytest
 
 from harness.data import GIB, KIB, MIB, assert_same, noise, read, write
@@ -22,7 +23,7 @@ def test_a_sparse_image_stays_sparse_both_ways(pool, scratch):
             image.write(data)
     pool.run("import", "vol", scratch / "in")
     assert states(pool) == {"vol": "owned"}
-    assert pool.stats()["hot_bytes"] == 5 * MIB + 3 * 64 * KIB
+    assert (pool.stats()["hot_bytes"], pool.stats()["dirty_bytes"]) == (5 * MIB + 3 * 64 * KIB, 0)
 
     pool.run("demote", "vol")
     pool.run("export", "vol", scratch / "out")
@@ -101,6 +102,14 @@ def test_a_large_import_leaves_other_volumes_hot(new_pool, scratch):
     assert_same(read(pool.connect(), 48 * MIB), noise(48 * MIB))
 
 
+def assert_is_not_served(pool):
+    assert states(pool) == {"vol": "incomplete"}
+    with pytest.raises(nbd.Error):
+        pool.connect()
+    assert "import" in pool.fails("snapshot", "vol@s")
+    assert "vol" not in subprocess.check_output(["nbdinfo", "--list", pool.uri("")], text=True)
+
+
 @pytest.mark.parametrize("how, left",
                          [(signal.SIGINT, {}), (signal.SIGKILL, {"vol": "incomplete"})])
 def test_an_interrupted_import_does_not_look_complete(new_pool, proxy, scratch, how, left):
@@ -113,6 +122,16 @@ def test_an_interrupted_import_does_not_look_complete(new_pool, proxy, scratch, 
     assert child.wait() != 0
     assert states(pool) == left
     assert "vol" in pool.fails("export", "vol", scratch / "out")
+    if left:
+        assert_is_not_served(pool)
+        pool.run("checkpoint", "vol")
+        assert_is_not_served(pool.restart(kill=True))
+        pool.kill()
+        heir = new_pool().init(cold=proxy).start()
+        heir.run("adopt", "vol", "--force")
+        assert_is_not_served(heir)
+        heir.run("destroy", "vol")
+        assert states(heir) == {}
 
 
 def test_a_failed_export_leaves_no_file(new_pool, proxy, scratch):

@@ -207,6 +207,8 @@ int cli_get(struct cli *cli)
     size_t count = cli->line.word_count;
     const struct tb_setting *setting = NULL;
     int result = count ? tb_setting_find(words[count - 1], &setting, &cli->error) : -ENOENT;
+    if (result == 0 && setting->reach == TB_REACH_ENGINE)
+        return cli_fail(cli, -ENOENT, "there is no setting '%s' for users", setting->key);
     if (result == 0)
         return get_one(cli, count == 2 ? words[0] : NULL, setting);
     if (count == 2)

@@ -40,7 +40,8 @@ const struct cli_command cli_commands[] = {
     {"import", "VOL SOURCE", "Make a volume from an image", cli_import, 2, 2,
      .details = "SOURCE is a raw image, a block device or an NBD URI. Serve other formats with\n"
                 "qemu-nbd. A large image goes on to the store as it arrives, so that other\n"
-                "volumes stay hot. If the import fails, the volume is removed."},
+                "volumes stay hot. Until the store has all of it, the volume is incomplete and is\n"
+                "not served. If the import fails, the volume is removed."},
     {"export", "VOL[@SNAP] TARGET", "Copy a volume or a snapshot to an image", cli_export, 2, 2,
      OPTIONS({"force", 0, NULL, "Replace a file that exists"}),
      .details = "TARGET is a new raw image, or a block device or an NBD URI to overwrite. To\n"

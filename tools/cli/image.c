@@ -64,7 +64,7 @@ int image_open(struct image *image, const char *name, bool write, struct tb_erro
     return finish_nbd(image, nbd_connect_uri(image->nbd, name), error);
 }
 
-int image_open_volume(struct image *image, const char *pool, const char *volume,
+int image_open_volume(struct image *image, const char *pool, const char *volume, const char *suffix,
                       struct tb_error *error)
 {
     *image = (struct image){.name = volume, .fd = -1};
@@ -72,7 +72,9 @@ int image_open_volume(struct image *image, const char *pool, const char *volume,
     if (fd < 0)
         return tb_fail(error, fd, "cannot reach %s/" TB_NBD_SOCKET ": %s", pool, strerror(-fd));
     prepare_nbd(image);
-    nbd_set_export_name(image->nbd, volume);
+    char *export = tb_sprintf("%s%s", volume, suffix);
+    nbd_set_export_name(image->nbd, export);
+    free(export);
     return finish_nbd(image, nbd_connect_socket(image->nbd, fd), error);
 }
 

@@ -22,7 +22,7 @@ bool image_is_uri(const char *name);
 int image_open(struct image *image, const char *name, bool write, struct tb_error *error);
 
 /* Opens a volume through the daemon that serves `pool`. */
-int image_open_volume(struct image *image, const char *pool, const char *volume,
+int image_open_volume(struct image *image, const char *pool, const char *volume, const char *suffix,
                       struct tb_error *error);
 
 void image_close(struct image *image);

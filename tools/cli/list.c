@@ -23,6 +23,8 @@ static void print_notes(json_object *volume)
     const char *device_state = tb_json_text(volume, "device_state");
     uint64_t expires_ms = tb_json_number(volume, "expires_ms");
     uint64_t now_ms = (uint64_t)time(NULL) * TB_SECOND_MS;
+    if (tb_json_flag(volume, "incomplete"))
+        printf("  its import has not finished");
     if (*tb_json_text(volume, "origin"))
         printf("  from %s", tb_json_text(volume, "origin"));
     if (expires_ms != TB_NEVER)

@@ -1,9 +1,10 @@
 /* import and export, as clients of the daemon. Neither leaves a part that looks like the whole: a
- * volume has `incomplete=on` until its import is flushed, and a file gets its name last. */
+ * volume is incomplete until the store has all of it, and a file gets its name last. */
 #include "cli.h"
 #include "copy.h"
 
 #include "os/file.h"
+#include "pool/ops.h"
 
 #include <fcntl.h>
 #include <signal.h>
@@ -39,7 +40,8 @@ static int open_volume(struct cli *cli, struct copy *copy)
 {
     int result = 0;
     for (size_t i = 0; i < COPY_WORKERS && result == 0; i++) {
-        result = image_open_volume(&copy->volumes[i], cli->pool, cli->line.words[0], &cli->error);
+        result = image_open_volume(&copy->volumes[i], cli->pool, cli->line.words[0],
+                                   copy->inward ? TB_IMPORT_SUFFIX : "", &cli->error);
         copy->volumes[i].blank = copy->inward;
     }
     return result;
@@ -90,14 +92,6 @@ static int refuse_containers(struct cli *cli, const struct image *source)
     return result;
 }
 
-static int assign(struct cli *cli, const char *assignment)
-{
-    json_object *request = tb_control_request("set", cli->line.words[0]);
-    json_object_array_add(tb_json_set_array(request, "settings"),
-                          json_object_new_string(assignment));
-    return cli_call(cli, request, NULL);
-}
-
 /* The data that an import may have in the hot tier: half of what is free, or a small share. */
 static int measure_room(struct cli *cli, uint64_t *room_bytes)
 {
@@ -112,9 +106,7 @@ static int measure_room(struct cli *cli, uint64_t *room_bytes)
 static int fill(struct cli *cli, struct copy *copy)
 {
     uint64_t room_bytes = 0;
-    int result = assign(cli, "incomplete=on");
-    if (result == 0)
-        result = measure_room(cli, &room_bytes);
+    int result = measure_room(cli, &room_bytes);
     if (result == 0)
         result = open_volume(cli, copy);
     while (result == 0 && copy->next_bytes < copy->size_bytes) {
@@ -122,9 +114,8 @@ static int fill(struct cli *cli, struct copy *copy)
         if (result == 0 && copy->next_bytes < copy->size_bytes)
             result = cli_call(cli, tb_control_request("demote", cli->line.words[0]), NULL);
     }
-    if (result == 0)
-        result = image_flush(&copy->volumes[0], &cli->error);
-    return result < 0 ? result : assign(cli, "incomplete=default");
+    return result < 0 ? result
+                      : cli_call(cli, tb_control_request("complete", cli->line.words[0]), NULL);
 }
 
 static int abandon(struct cli *cli)
@@ -147,6 +138,7 @@ int cli_import(struct cli *cli)
         json_object *request = tb_control_request("create", cli->line.words[0]);
         tb_json_set_number(request, "size",
                            tb_max(tb_round_up(copy.size_bytes, TB_SECTOR_BYTES), TB_MIB));
+        tb_json_set_flag(request, "incomplete", true);
         result = cli_call(cli, request, NULL);
     }
     bool created = result == 0;
@@ -192,14 +184,25 @@ static int export_to_file(struct cli *cli, struct copy *copy, const char *target
     return result;
 }
 
-static int check_complete(struct cli *cli)
+/* libnbd does not pass on why a server refuses an export. */
+static int check_exportable(struct cli *cli)
 {
-    const char *volume = cli->line.words[0];
-    json_object *settings = NULL;
-    int result = cli_call(cli, tb_control_request("get", volume), &settings);
-    if (result == 0 && strcmp(tb_json_text(settings, "incomplete"), "on") == 0)
-        result = cli_fail(cli, -EINVAL, "the import of %s has not finished", volume);
-    json_object_put(settings);
+    const char *name = cli->line.words[0];
+    json_object *request = tb_control_request("list", NULL);
+    json_object *listing = NULL;
+    json_object *volume;
+    tb_json_set_flag(request, "local", true);
+    int result = cli_call(cli, request, &listing);
+    for (size_t i = 0; (volume = tb_json_at(tb_json_member(listing, "volumes"), i)); i++)
+        if (strcmp(tb_json_text(volume, "name"), name) == 0)
+            break;
+    if (result == 0 && !volume)
+        result =
+            cli_fail(cli, -ENOENT,
+                     "this pool has no volume or snapshot \"%.127s\"; see `tierblk list`", name);
+    if (tb_json_flag(volume, "incomplete"))
+        result = cli_fail(cli, -EBUSY, "the import of %s has not finished", name);
+    json_object_put(listing);
     return result;
 }
 
@@ -212,7 +215,7 @@ int cli_export(struct cli *cli)
     if (!in_place && exists && status.st_size > 0 && !tb_option(&cli->line, "force"))
         return cli_fail(cli, -EEXIST, "%s exists; choose another name, or add --force", target);
     struct copy copy = begin(cli, false);
-    int result = check_complete(cli);
+    int result = check_exportable(cli);
     if (result == 0)
         result = open_volume(cli, &copy);
     copy.size_bytes = copy.volumes[0].size_bytes;
