@@ -68,6 +68,8 @@ static int start_rollback(struct tb_volume *volume, void *context)
     uint64_t id = 0;
     uint64_t last;
     int result = tb_volume_check_active(volume, error);
+    if (result == 0 && order->name[0]) /* so that nobody stops a database for a misspelt name */
+        result = find(volume, order, &id);
     if (result == 0)
         result = tb_volume_shut(volume, &order->asker);
     if (result < 0)
