@@ -3,6 +3,7 @@
 
 #include <inttypes.h>
 
+#define PREFIX     "holds/"
 #define MAGIC      "tierblkK"
 #define HOLD_BYTES 256U
 
@@ -23,7 +24,7 @@ struct search {
 static struct tb_object_key prefix_of(const uint8_t volume_id[TB_ID_BYTES])
 {
     struct tb_object_key key;
-    tb_format(key.text, sizeof key.text, "holds/%s/", tb_id_text(volume_id).text);
+    tb_format(key.text, sizeof key.text, PREFIX "%s/", tb_id_text(volume_id).text);
     return key;
 }
 
@@ -114,6 +115,18 @@ static int counts(const struct search *search, const struct hold *hold, bool *al
     return result;
 }
 
+/* Removes the hold unless it counts. */
+static int verify(const struct search *search, const char *key, bool *alive)
+{
+    struct hold hold = {0};
+    *alive = false;
+    int result = read_hold(search, key, &hold);
+    if (result < 0)
+        return result == -ENOENT ? 0 : result;
+    result = counts(search, &hold, alive);
+    return result < 0 || *alive ? result : tb_chain_delete(search->chain, key, search->asker);
+}
+
 static int visit(void *context, const struct tb_store_object *object)
 {
     struct search *search = context;
@@ -121,20 +134,22 @@ static int visit(void *context, const struct tb_store_object *object)
     bool alive = true;
     if (id == 0 || tb_table_get(search->held, id))
         return 0;
-    if (search->verify) {
-        struct hold hold = {0};
-        int result = read_hold(search, object->key, &hold);
-        if (result == -ENOENT)
-            return 0;
-        if (result == 0)
-            result = counts(search, &hold, &alive);
-        if (result < 0)
-            return result;
-    }
-    if (!alive)
-        return tb_chain_delete(search->chain, object->key, search->asker);
-    tb_table_put(search->held, id, 1);
-    return 0;
+    int result = search->verify ? verify(search, object->key, &alive) : 0;
+    if (result == 0 && alive)
+        tb_table_put(search->held, id, 1);
+    return result;
+}
+
+static int prune(void *context, const struct tb_store_object *object)
+{
+    bool alive;
+    return verify(context, object->key, &alive);
+}
+
+int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker)
+{
+    return tb_chain_list(chain, PREFIX, false, prune,
+                         &(struct search){.chain = chain, .asker = asker}, asker);
 }
 
 int tb_holds_find(struct tb_chain *chain, bool verify, struct tb_table *held,

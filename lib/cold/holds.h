@@ -16,6 +16,10 @@ int tb_hold_remove(struct tb_chain *clone, const struct tb_asker *asker);
 int tb_holds_find(struct tb_chain *chain, bool verify, struct tb_table *held,
                   const struct tb_asker *asker);
 
+/* Does that for every hold in the store. A cloner that dies can leave one on a snapshot that is
+ * gone, where nothing else looks. */
+int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker);
+
 /* Takes the snapshots that have no hold out of `list`. */
 int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
                        const struct tb_asker *asker);

@@ -32,7 +32,7 @@ static int discard(struct sweep *sweep, struct tb_refuse refuse)
 
 static void postpone(struct sweep *sweep, struct tb_refuse pack)
 {
-    if (sweep->lagging)
+    if (sweep->lagging && pack.name.number < sweep->volume->chain.commit.next_pack)
         sweep->volume->garbage.kept_bytes += pack.bytes;
     else if (sweep->undecided.count < MAX_UNDECIDED)
         tb_bin_add(&sweep->undecided, pack);
@@ -227,10 +227,14 @@ int tb_garbage_sweep(struct tb_volume *volume, const struct tb_asker *asker)
 {
     struct tb_garbage *garbage = &volume->garbage;
     struct sweep sweep = {.volume = volume, .asker = asker};
+    /* Compaction makes commits, and each mark a sweep. The two must not keep each other going. */
+    if (garbage->sweep_us != TB_NEVER ||
+        tb_garbage_mark_due_ms(volume) > tb_pool_ms(volume->pool)) {
+        garbage->stuck_weight = 0;
+        tb_set_clear(&garbage->tried);
+    }
     garbage->sweep_us = TB_NEVER;
     garbage->tidy = false;
-    garbage->stuck_weight = 0;
-    tb_set_clear(&garbage->tried);
 
     int result = refresh(volume, asker);
     if (result == 0 && volume->state == TB_VOLUME_ACTIVE)

@@ -40,9 +40,10 @@ int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
     tb_volume_each(call, NULL, collect, &collection);
 
     struct tb_counters counters = {0};
+    struct tb_chain chain = {.cold = &pool->cold, .counters = &counters};
     struct tb_asker asker = tb_call_asker(call);
-    note(&collection,
-         tb_bury_all(&(struct tb_chain){.cold = &pool->cold, .counters = &counters}, &asker));
+    note(&collection, tb_holds_prune(&chain, &asker));
+    note(&collection, tb_bury_all(&chain, &asker));
     report->deleted_packs += counters.deleted_packs;
     tb_counters_add(&pool->counters, &counters);
 

@@ -68,7 +68,7 @@ static int await_departure(struct tb_call *call, uint32_t number, uint64_t nonce
 static int check_views(struct tb_volume *volume, const struct tb_asker *asker)
 {
     TB_VOLUME_EACH (view, volume->pool) {
-        if (!tb_view_is_of(view, volume))
+        if (!tb_view_is_of(view, volume) || view->users == 0)
             continue;
         int result = tb_volume_shut(view, asker);
         if (result < 0)

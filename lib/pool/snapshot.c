@@ -122,5 +122,7 @@ int tb_op_rollback(struct tb_call *call, const char *snapshot)
     struct order order = {call, .asker = tb_call_asker(call)};
     int result = strchr(snapshot, '@') ? give(&order, snapshot, start_rollback)
                                        : tb_volume_each(call, snapshot, start_rollback, &order);
-    return result < 0 ? result : await_rollback(&order);
+    if (result == 0)
+        result = await_rollback(&order);
+    return result < 0 ? result : tb_hot_flush(&call->pool->hot, &call->error);
 }

@@ -1,95 +1,14 @@
-/* The bucket alone. After every change to it, the latest checkpoint must be whole and consistent.
- */
+/* The bucket alone. After every change to it, each latest checkpoint and each snapshot must be
+ * whole and consistent. */
 #include "sim.h"
 
 struct ledger ledgers[VOLUMES];
-const char *const volume_names[VOLUMES] = {"a", "b"};
+struct sighting *sightings;
+const char *const volume_names[VOLUMES] = {"a", "b", "c"};
 
-struct reader {
-    struct ledger *ledger;
-    struct tb_chain chain;
-    struct tb_table layers; /* the map's keys, to entries */
-    struct tb_entry entries[4 * CLUSTERS * CLUSTER_EXTENTS];
-};
+static struct tb_table last_needed_us; /* by the hash of a key */
 
-static uint64_t key_hash(const char *key)
-{
-    return tb_checksum(key, strlen(key), 0);
-}
-
-static const uint8_t *stored_at(struct reader *reader, struct tb_pointer pointer)
-{
-    struct tb_object_key key = tb_pack_key(&reader->chain, pointer.pack);
-    const struct object *object = bucket_find(key.text);
-    if (!object || pointer.offset_bytes + pointer.length_bytes > object->bytes)
-        fail("the checkpoint needs %s, which the bucket lacks", key.text);
-    tb_table_put(&reader->ledger->needed, key_hash(key.text), 1);
-    reader->ledger->live_bytes += pointer.length_bytes;
-    return object->data + pointer.offset_bytes;
-}
-
-static void read_tree(struct reader *reader, uint8_t kind, uint32_t level, uint64_t index,
-                      struct tb_entry link)
-{
-    struct tb_pointer pointer = tb_entry_pointer(link);
-    struct tb_entry entries[TB_PAGE_ENTRIES];
-    struct tb_frame frame = {.id = pointer.id, .key = tb_page_key(level, index), .kind = kind};
-    if (!pointer.id)
-        return;
-    if (tb_page_decode(NULL, frame, stored_at(reader, pointer), pointer.length_bytes, entries) < 0)
-        fail("a page of the checkpoint is damaged");
-    for (uint64_t i = 0; i < TB_PAGE_ENTRIES; i++) {
-        uint64_t key = index << TB_PAGE_SHIFT | i;
-        if (entries[i].words[0] && level > 0) {
-            read_tree(reader, kind, level - 1, key, entries[i]);
-        } else if (entries[i].words[0] && kind == TB_FRAME_MAP) {
-            TB_ASSERT(reader->layers.count < TB_COUNT(reader->entries));
-            reader->entries[reader->layers.count] = entries[i];
-            tb_table_put(&reader->layers, key, (uintptr_t)&reader->entries[reader->layers.count]);
-        }
-    }
-}
-
-static void read_extent(struct reader *reader, uint32_t first_cell)
-{
-    uint64_t extent = cell_offset(first_cell) / EXTENT_BYTES;
-    uint8_t plain[EXTENT_BYTES + EXTENT_SECTORS / 8];
-    const struct tb_entry *top = tb_table_pointer(&reader->layers, extent);
-    uint32_t depth = top ? tb_entry_pointer(*top).depth : 0;
-    memset(&reader->ledger->image[first_cell], 0, EXTENT_SECTORS * sizeof(uint32_t));
-    for (uint32_t layer = 1; top && layer <= depth + 1; layer++) {
-        const struct tb_entry *entry =
-            layer > depth ? top : tb_table_pointer(&reader->layers, tb_layer_key(extent, layer));
-        if (!entry)
-            fail("the checkpoint lacks a layer of extent %ju", (uintmax_t)extent);
-        struct tb_pointer pointer = tb_entry_pointer(*entry);
-        struct tb_frame frame = {.id = pointer.id, .key = extent};
-        if (tb_frame_decode(NULL, &frame, stored_at(reader, pointer), pointer.length_bytes, plain,
-                            sizeof plain) < 0)
-            fail("extent %ju of the checkpoint is damaged", (uintmax_t)extent);
-        for (uint32_t i = 0; i < EXTENT_SECTORS; i++)
-            if (frame.kind == TB_FRAME_EXTENT || tb_mask_has(plain + EXTENT_BYTES, i))
-                reader->ledger->image[first_cell + i] =
-                    sector_value(plain + (size_t)i * TB_SECTOR_BYTES, first_cell + i);
-    }
-}
-
-static void read_checkpoint(struct ledger *ledger)
-{
-    const struct tb_root *root = &ledger->latest.checkpoint;
-    struct reader reader = {.ledger = ledger, .chain.commit = ledger->latest};
-    tb_table_clear(&ledger->needed);
-    ledger->live_bytes = 0;
-    read_tree(&reader, TB_FRAME_MAP, root->map.height - 1, 0, root->map.top);
-    read_tree(&reader, TB_FRAME_TABLE, root->table.height - 1, 0, root->table.top);
-    if (root->heat.words[0])
-        stored_at(&reader, tb_entry_pointer(root->heat));
-    for (uint32_t cell = 0; cell < CELLS; cell += EXTENT_SECTORS)
-        read_extent(&reader, cell);
-    tb_table_clear(&reader.layers);
-}
-
-static struct ledger *ledger_of(const char *key, uint64_t *number)
+static struct ledger *ledger_of_commit(const char *key, uint64_t *number)
 {
     for (int volume = 0; volume < VOLUMES; volume++) {
         struct tb_chain chain = {.name = {volume_names[volume][0]}};
@@ -99,75 +18,220 @@ static struct ledger *ledger_of(const char *key, uint64_t *number)
     return NULL;
 }
 
-void audit_put(const struct object *object, bool writer_alive)
+static bool is_pack(const char *key)
+{
+    return strncmp(key, "packs/", strlen("packs/")) == 0;
+}
+
+static bool is_pack_of(const char *key, const uint8_t volume_id[TB_ID_BYTES])
+{
+    struct tb_object_key prefix = tb_packs_prefix(volume_id);
+    return strncmp(key, prefix.text, strlen(prefix.text)) == 0;
+}
+
+/* NULL if its volume has been destroyed. */
+static struct ledger *ledger_of_pack(const char *key)
+{
+    for (struct ledger *ledger = ledgers; ledger < ledgers + VOLUMES; ledger++)
+        if (!is_gone(ledger) && is_pack_of(key, ledger->latest.volume_id))
+            return ledger;
+    return NULL;
+}
+
+struct sighting *sighting_of(uint64_t id)
+{
+    struct sighting *sighting = sightings;
+    while (sighting && sighting->snapshot.id != id)
+        sighting = sighting->older;
+    return sighting;
+}
+
+static void sight(struct ledger *ledger, const struct tb_snapshot *snapshot)
+{
+    struct sighting *sighting = tb_alloc(sizeof *sighting);
+    *sighting = (struct sighting){.older = sightings,
+                                  .origin = ledger->origin,
+                                  .snapshot = *snapshot,
+                                  .volume = (int)(ledger - ledgers),
+                                  .standing = true,
+                                  .tick = world.tick,
+                                  .source = ledger->timeline};
+    memcpy(sighting->volume_id, ledger->latest.volume_id, TB_ID_BYTES);
+    image_read(&sighting->image, &ledger->latest, &snapshot->root);
+    oracle_check_image(ledger->timeline, sighting->image.values, 0);
+    sightings = sighting;
+}
+
+static bool may_go(const struct ledger *ledger, const struct tb_snapshot *snapshot)
+{
+    return is_gone(ledger) || (snapshot->flags & TB_SNAPSHOT_SCHEDULED) ||
+           snapshot->expires_ms <= world_ms() || (ledger->doomed >> (snapshot->name[1] - '0') & 1);
+}
+
+/* A volume whose destruction was not heard of comes back, and its snapshots with it. */
+static void follow_snapshots(struct ledger *ledger)
+{
+    struct tb_snapshots list = {0};
+    ledger->list_hash = is_gone(ledger) ? 0 : image_snapshots(&ledger->latest, &list);
+    TB_SNAPSHOT_EACH (snapshot, &list)
+        if (!sighting_of(snapshot->id))
+            sight(ledger, snapshot);
+    for (struct sighting *it = sightings; it; it = it->older) {
+        if (ledger != &ledgers[it->volume])
+            continue;
+        const struct tb_snapshot *listed = tb_snapshots_find_id(&list, it->snapshot.id);
+        if (listed && listed->root.map.top.words[0] != it->snapshot.root.map.top.words[0])
+            fail("snapshot %s has changed", listed->name);
+        if (it->standing && !listed && !may_go(ledger, &it->snapshot))
+            fail("snapshot %s has gone unasked", it->snapshot.name);
+        it->standing = listed != NULL;
+    }
+    tb_snapshots_clear(&list);
+}
+
+static void check_birth(struct ledger *ledger, const struct image *image)
+{
+    const struct tb_lineage *lineage = &ledger->latest.lineage;
+    ledger->origin = sighting_of(lineage->snapshot_id);
+    if (lineage->count ? !ledger->origin || !image_equals(image, &ledger->origin->image)
+                       : image->live_bytes > 0)
+        fail("a new volume is neither empty nor its origin");
+}
+
+static void follow_checkpoint(struct ledger *ledger, const struct tb_commit *before)
+{
+    const struct tb_commit *commit = &ledger->latest;
+    struct image image = {0};
+    image_read(&image, commit, &commit->checkpoint);
+    if (!before->number || memcmp(commit->volume_id, before->volume_id, TB_ID_BYTES) != 0)
+        check_birth(ledger, &image);
+    else if (!ledger->rolling || commit->epoch == before->epoch ||
+             memcmp(commit->owner, before->owner, TB_ID_BYTES) != 0)
+        oracle_check_image(ledger->timeline, image.values, ledger->timeline->checkpoint_tick);
+    else if (!image_equals(&image, ledger->target))
+        fail("a rollback has not restored its target");
+
+    const struct tb_cell *cell;
+    for (size_t cursor = 0; (cell = tb_table_next(&ledger->checkpoint.needed, &cursor));)
+        tb_table_put(&last_needed_us, cell->key, world.now_us);
+    tb_table_clear(&ledger->checkpoint.needed);
+    ledger->checkpoint = image;
+    if (commit->epoch != before->epoch)
+        ledger->timeline = timeline_make(&image, commit->epoch, ledger->timeline);
+}
+
+void audit_put(struct object *object, bool writer_alive)
 {
     uint64_t number;
-    struct tb_commit commit;
-    struct ledger *ledger = ledger_of(object->key, &number);
+    struct ledger *ledger = ledger_of_commit(object->key, &number);
+    object->stray = is_pack(object->key) && !ledger_of_pack(object->key);
     if (!ledger)
         return;
-    TB_ASSERT(tb_commit_decode(&commit, object->data, object->bytes) == 0);
+    struct tb_commit commit = image_commit(object);
     struct tb_commit before = ledger->latest;
-    bool takeover = commit.epoch != before.epoch;
     if (commit.anchor != number && commit.epoch < before.epoch &&
         (writer_alive || number >= before.number))
         fail("a fenced-out host has made commit %ju", (uintmax_t)number);
     if (number <= before.number)
         return;
-    ledger->latest = commit;
-    bool created = memcmp(commit.volume_id, before.volume_id, TB_ID_BYTES) != 0;
-    if (created && before.number && before.state != TB_COMMIT_DESTROYED)
+    if (memcmp(commit.volume_id, before.volume_id, TB_ID_BYTES) != 0 && !is_gone(ledger))
         fail("a live volume has been replaced");
-    if (takeover || commit.checkpoint.table.top.words[0] != before.checkpoint.table.top.words[0]) {
-        read_checkpoint(ledger);
-        if (!created)
-            oracle_check_image(ledger->timeline, ledger->image);
-    }
-    if (takeover)
-        ledger->timeline = timeline_make(ledger->image, commit.epoch, ledger->timeline);
+
+    struct tb_chain chain = {.name = {volume_names[ledger - ledgers][0]}};
+    tb_table_put(&last_needed_us, key_hash(tb_commit_key(&chain, before.number).text),
+                 is_gone(ledger) ? 0 : world.now_us);
+    ledger->latest = commit;
+    if (commit.epoch != before.epoch ||
+        commit.checkpoint.table.top.words[0] != before.checkpoint.table.top.words[0] ||
+        commit.checkpoint.size_bytes != before.checkpoint.size_bytes)
+        follow_checkpoint(ledger, &before);
+    if (commit.snapshots.words[0] != before.snapshots.words[0] || commit.state != before.state)
+        follow_snapshots(ledger);
+}
+
+static bool is_needed(uint64_t hash)
+{
+    for (const struct ledger *ledger = ledgers; ledger < ledgers + VOLUMES; ledger++)
+        if (!is_gone(ledger) &&
+            (hash == ledger->list_hash || tb_table_get(&ledger->checkpoint.needed, hash)))
+            return true;
+    for (const struct sighting *it = sightings; it; it = it->older)
+        if (it->standing && tb_table_get(&it->image.needed, hash))
+            return true;
+    return false;
 }
 
 void audit_delete(const char *key)
 {
     uint64_t number;
-    struct ledger *ledger = ledger_of(key, &number);
+    const struct ledger *ledger = ledger_of_commit(key, &number);
     if (ledger && number == ledger->latest.number)
         fail("the latest commit, %s, has been deleted", key);
-    for (ledger = ledgers; ledger < ledgers + VOLUMES; ledger++)
-        if (ledger->latest.state != TB_COMMIT_DESTROYED &&
-            tb_table_get(&ledger->needed, key_hash(key)))
-            fail("%s has been deleted, which the checkpoint needs", key);
+    if (is_needed(key_hash(key)))
+        fail("%s has been deleted, which a checkpoint or a snapshot needs", key);
+
+    /* Of a clone, only its own packs are kept. */
+    bool kept = ledger ? !is_gone(ledger) && memcmp(image_commit(bucket_find(key)).volume_id,
+                                                    ledger->latest.volume_id, TB_ID_BYTES) == 0
+                       : ledger_of_pack(key) != NULL;
+    uint64_t needed_us = tb_table_get(&last_needed_us, key_hash(key));
+    if (world.keep_us && kept && needed_us && world.now_us + TB_MS_US < needed_us + world.keep_us)
+        fail("%s has been deleted while its checkpoint was to be kept", key);
 }
 
-/* After a checkpoint and a collection, the bucket holds that checkpoint and little else. */
-void audit_settled(int volume)
+/* Whether a snapshot that a live clone descends from accounts for the object. */
+static bool is_inherited(const struct object *object)
 {
-    const struct ledger *ledger = &ledgers[volume];
-    struct tb_chain chain = {.name = {volume_names[volume][0]}, .commit = ledger->latest};
-    uint64_t bytes = 0;
+    struct tb_frame frame;
+    bool list = tb_frame_inspect(&frame, object->data, object->bytes) == 0 &&
+                frame.kind == TB_FRAME_SNAPSHOTS;
+    for (const struct ledger *ledger = ledgers; ledger < ledgers + VOLUMES; ledger++)
+        for (const struct sighting *it = ledger->origin; it && !is_gone(ledger); it = it->origin)
+            if (tb_table_get(&it->image.needed, key_hash(object->key)) ||
+                (list && is_pack_of(object->key, it->volume_id)) ||
+                (!is_pack(object->key) && strstr(object->key, tb_id_text(it->volume_id).text)))
+                return true;
+    return false;
+}
+
+/* After a checkpoint and a collection, the bucket holds what is needed and little else. */
+void audit_settled(void)
+{
+    uint64_t bytes[VOLUMES] = {0};
     for (const struct object *object = bucket.objects; object != bucket.objects + bucket.count;
          object++) {
-        struct tb_pack_name pack;
         uint64_t number;
-        if (tb_commit_key_parse(&chain, object->key, &number) && number > ledger->latest.anchor &&
-            number < ledger->latest.number)
+        const struct ledger *ledger = ledger_of_commit(object->key, &number);
+        if (ledger && number > ledger->latest.anchor && number < ledger->latest.number)
             fail("the old commit %s has not been collected", object->key);
-        if (!tb_pack_key_parse(&chain, object->key, &pack))
+        if (ledger || object->stray ||
+            !(is_pack(object->key) || object->key[0] == 'h' || object->key[0] == 'o'))
             continue;
-        if (!tb_table_get(&ledger->needed, key_hash(object->key)))
-            fail("the dead pack %s has not been collected", object->key);
-        bytes += object->bytes;
+        if (!is_needed(key_hash(object->key)) && !is_inherited(object))
+            fail("%s is dead, and has not been collected", object->key);
+        ledger = ledger_of_pack(object->key);
+        if (ledger && !ledger->list_hash)
+            bytes[ledger - ledgers] += object->bytes;
     }
-    if (bytes > ledger->live_bytes * 3 / 2 + 48 * TB_KIB)
-        fail("the bucket holds %ju bytes for %ju live ones", (uintmax_t)bytes,
-             (uintmax_t)ledger->live_bytes);
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (bytes[volume] > ledgers[volume].checkpoint.live_bytes * 3 / 2 + 48 * TB_KIB)
+            fail("the bucket holds %ju bytes for %ju live ones", (uintmax_t)bytes[volume],
+                 (uintmax_t)ledgers[volume].checkpoint.live_bytes);
 }
 
 void audit_reset(void)
 {
     for (int volume = 0; volume < VOLUMES; volume++) {
         timeline_free(ledgers[volume].timeline);
-        tb_table_clear(&ledgers[volume].needed);
+        tb_table_clear(&ledgers[volume].checkpoint.needed);
         ledgers[volume] = (struct ledger){0};
     }
+    for (struct sighting *sighting; (sighting = sightings);) {
+        sightings = sighting->older;
+        timeline_free(sighting->still);
+        tb_table_clear(&sighting->image.needed);
+        free(sighting);
+    }
+    tb_table_clear(&last_needed_us);
+    image_reset();
 }

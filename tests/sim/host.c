@@ -1,8 +1,6 @@
 /* Hosts and their daemons: starting, stopping, killing, and calling the engine. */
 #include "sim.h"
 
-#define EPOCH_MS 1800000000000ULL
-
 static struct process *processes;
 
 static uint64_t now_us(struct tb_env *env)
@@ -13,7 +11,8 @@ static uint64_t now_us(struct tb_env *env)
 
 static uint64_t wall_ms(struct tb_env *env)
 {
-    return EPOCH_MS + now_us(env) / TB_MS_US;
+    (void)env;
+    return world_ms();
 }
 
 static void fill_random(struct tb_env *env, void *out, size_t bytes)
@@ -133,7 +132,7 @@ static void wind_down(struct process *process)
 
 static void release_users(struct process *process)
 {
-    for (int volume = 0; volume < VOLUMES; volume++)
+    for (int volume = 0; volume < VIEWS; volume++)
         close_view(&process->views[volume]);
     for (int lane = 0; lane < LANES && process->lanes[lane]; lane++)
         tb_lane_destroy(process->lanes[lane]);
@@ -212,11 +211,11 @@ static int format(struct tb_call *call)
 }
 
 /* Everything is tiny, so that every limit is met within a few requests. */
-void host_format(struct host *host, const char *settings)
+void host_format(struct host *host)
 {
     struct tb_geometry geometry = {.extent_bytes = EXTENT_BYTES,
                                    .slots = (uint32_t)(chance(75) ? 6 + roll(14) : 56),
-                                   .volumes = 2 * VOLUMES,
+                                   .volumes = world.history ? 8 * VOLUMES : 4,
                                    .zero_ranges = (uint32_t)(4 + roll(16)),
                                    .tail_bytes = TB_TRANSACTION_BYTES + 64 + (uint32_t)roll(4000),
                                    .segment_bytes = TB_BLOCK_BYTES * (uint32_t)(4 + roll(8)),
@@ -226,7 +225,7 @@ void host_format(struct host *host, const char *settings)
     disk_init(&host->disk, tb_layout_of(&geometry).end,
               chance(30) ? TB_BLOCK_BYTES : TB_SECTOR_BYTES);
     order_run(spawn(host), "format", format,
-              (struct order){.text = settings, .geometry = &geometry}, true);
+              (struct order){.text = world.settings, .geometry = &geometry}, true);
     host_kill(host, true);
 }
 
@@ -244,8 +243,9 @@ void host_open_volumes(struct host *host)
         struct view *view = &process->views[volume];
         if (view->volume)
             continue;
-        if (tb_volume_open(process->pool, volume_names[volume], &view->volume, NULL) < 0) {
-            if (host->timelines[volume])
+        int result = tb_volume_open(process->pool, volume_names[volume], &view->volume, NULL);
+        if (result < 0) {
+            if (host->timelines[volume] && !(result == -EBUSY && ledgers[volume].rolling))
                 fail("volume %d has vanished from its pool", volume);
             view->volume = NULL;
             continue;
@@ -255,14 +255,28 @@ void host_open_volumes(struct host *host)
             view->timeline = view->timeline->earlier;
         if (!view->timeline)
             fail("a pool serves volume %d from a takeover that did not count", volume);
+        view->of = volume;
         host->timelines[volume] = view->timeline;
+        uint64_t size_bytes = view->volume->size_bytes;
+        if (size_bytes != view->timeline->size_bytes && size_bytes != view->timeline->asked_bytes)
+            fail("volume %d has the wrong size, %ju", volume, (uintmax_t)size_bytes);
+        view->timeline->size_bytes = size_bytes;
+        view->timeline->asked_bytes = 0;
     }
+}
+
+void host_close_view(struct host *host, int view)
+{
+    if (!host->process->views[view].volume)
+        return;
+    load_drain(host->process);
+    close_view(&host->process->views[view]);
 }
 
 void host_close_volume(struct host *host, int volume)
 {
-    load_drain(host->process);
-    close_view(&host->process->views[volume]);
+    host_close_view(host, volume);
+    host_close_view(host, SNAPSHOT_VIEW);
     host->timelines[volume] = NULL;
 }
 

@@ -41,7 +41,7 @@ static void account(struct job *job, int result)
     const struct tb_request *request = &job->request;
     struct timeline *timeline = job->timeline;
     bool believable = result == 0 && !job->process->lost_cache;
-    bool fenced = timeline != ledgers[job->volume].timeline;
+    bool fenced = job->process->host->timelines[job->volume] != ledgers[job->volume].timeline;
     if (result < 0 &&
         (job->done || !(job->cancelled || job->excused || fenced ||
                         world.trouble_tick >= job->start_tick || job->process->pool->hot.failed)))
@@ -50,7 +50,8 @@ static void account(struct job *job, int result)
         timeline->flushed_tick = tb_max(timeline->flushed_tick, job->start_tick);
     if (result == 0 && request->op == TB_OP_FLUSH && request->volume->flush_to_store && !fenced) {
         timeline->checkpoint_tick = tb_max(timeline->checkpoint_tick, job->start_tick);
-        oracle_check_image(timeline, ledgers[job->volume].image);
+        oracle_check_image(timeline, ledgers[job->volume].checkpoint.values,
+                           timeline->checkpoint_tick);
     }
     if (believable && request->op == TB_OP_STATUS)
         check_status(job);
@@ -105,6 +106,9 @@ static void submit(struct process *process, int volume, enum tb_op op, uint32_t 
                    uint32_t count, bool *done)
 {
     const struct view *view = &process->views[volume];
+    uint32_t cells = cells_within(view->volume->size_bytes);
+    first = op == TB_OP_FLUSH ? 0 : first;
+    count = (uint32_t)tb_min(count, cells - tb_min(first, cells));
     for (uint32_t i = 0; i < count && (op == TB_OP_WRITE || op == TB_OP_ZERO); i++)
         if (view->timeline->cells[first + i].busy)
             count = i;
@@ -118,7 +122,7 @@ static void submit(struct process *process, int volume, enum tb_op op, uint32_t 
                         .timeline = view->timeline,
                         .lane = process->lanes[roll(LANES)],
                         .next = process->jobs,
-                        .volume = volume,
+                        .volume = view->of,
                         .first = first,
                         .count = count,
                         .start_tick = ++world.tick,
@@ -149,10 +153,15 @@ static enum tb_op random_op(void)
     return chance(4) ? (chance(50) ? TB_OP_CACHE : TB_OP_STATUS) : ops[roll(TB_COUNT(ops))];
 }
 
+int some_volume(void)
+{
+    return chance(world.history ? 55 : 75) ? 0 : 1 + (world.history && chance(50));
+}
+
 void load_random(struct process *process)
 {
-    int volume = chance(75) ? 0 : 1;
-    enum tb_op op = random_op();
+    int volume = process->views[SNAPSHOT_VIEW].volume && chance(15) ? SNAPSHOT_VIEW : some_volume();
+    enum tb_op op = volume != SNAPSHOT_VIEW ? random_op() : chance(85) ? TB_OP_READ : TB_OP_STATUS;
     if (!process->views[volume].volume || process->job_count >= 24)
         return;
     /* Half of all requests stay near the last one, to meet it in the engine. */
@@ -200,13 +209,23 @@ void load_drain(struct process *process)
     AWAIT(!process->jobs, 120, "cancelled requests");
 }
 
+static void submit_scan(struct process *process, int view)
+{
+    for (uint32_t cell = 0; cell < CELLS && process->views[view].volume; cell += CLUSTER_CELLS)
+        submit(process, view, TB_OP_READ, cell, CLUSTER_CELLS, NULL);
+}
+
+void load_scan_view(struct process *process, int view)
+{
+    submit_scan(process, view);
+    AWAIT(!process->jobs, 3600, "a scan");
+}
+
 void load_scan(struct process *process)
 {
-    for (int volume = 0; volume < VOLUMES; volume++)
-        for (uint32_t cell = 0; cell < CELLS && process->views[volume].volume;
-             cell += CLUSTER_CELLS)
-            submit(process, volume, TB_OP_READ, cell, CLUSTER_CELLS, NULL);
-    AWAIT(!process->jobs, 3600, "a scan");
+    for (int view = 0; view < SNAPSHOT_VIEW; view++)
+        submit_scan(process, view);
+    load_scan_view(process, SNAPSHOT_VIEW);
 }
 
 void load_probe_hot(struct process *process)
@@ -218,7 +237,7 @@ void load_probe_hot(struct process *process)
         return;
     for (uint32_t tries = 0; tries < CELLS;
          tries += EXTENT_SECTORS, cell = (cell + EXTENT_SECTORS) % CELLS) {
-        if (view->timeline->cells[cell].busy ||
+        if (view->timeline->cells[cell].busy || cell_offset(cell) >= view->volume->size_bytes ||
             !tb_set_has(&view->volume->dirty, cell_offset(cell) / EXTENT_BYTES))
             continue;
         static const enum tb_op ops[] = {TB_OP_WRITE, TB_OP_FLUSH, TB_OP_READ};

@@ -9,6 +9,14 @@ uint64_t cell_offset(uint32_t cell)
            (uint64_t)(cell % CLUSTER_CELLS) * TB_SECTOR_BYTES;
 }
 
+uint32_t cells_within(uint64_t size_bytes)
+{
+    uint32_t cells = CELLS;
+    while (cell_offset(cells - 1) >= size_bytes)
+        cells--;
+    return cells;
+}
+
 void sector_fill(uint8_t *sector, uint32_t cell, uint32_t value)
 {
     uint64_t words[WORDS];
@@ -35,13 +43,15 @@ static void append(struct history *history, struct version version)
     history->versions[history->count++] = version;
 }
 
-struct timeline *timeline_make(const uint32_t *image, uint64_t epoch, struct timeline *earlier)
+struct timeline *timeline_make(const struct image *image, uint64_t epoch, struct timeline *earlier)
 {
     struct timeline *timeline = tb_alloc(sizeof *timeline);
     timeline->epoch = epoch;
     timeline->earlier = earlier;
+    timeline->size_bytes = image->size_bytes;
     for (uint32_t cell = 0; cell < CELLS; cell++)
-        append(&timeline->cells[cell], (struct version){.value = image[cell], .durable = true});
+        append(&timeline->cells[cell],
+               (struct version){.value = image->values[cell], .durable = true});
     return timeline;
 }
 
@@ -114,7 +124,8 @@ void oracle_crash(struct timeline *timeline, bool lossy)
 
 /* Some instant must suit every sector: its version had been sent by then, and no later one had been
  * acknowledged. */
-void oracle_check_image(const struct timeline *timeline, const uint32_t *image)
+void oracle_check_image(const struct timeline *timeline, const uint32_t *values,
+                        uint64_t since_tick)
 {
     int32_t *steps = tb_alloc((world.tick + 2) * sizeof *steps);
     for (uint32_t cell = 0; cell < CELLS; cell++) {
@@ -122,7 +133,7 @@ void oracle_check_image(const struct timeline *timeline, const uint32_t *image)
         uint64_t end = world.tick + 1;
         for (uint32_t i = history->count; i-- > 0;) {
             const struct version *version = &history->versions[i];
-            if (version->value == image[cell] && version->start_tick < end) {
+            if (version->value == values[cell] && version->start_tick < end) {
                 steps[version->start_tick]++;
                 steps[end]--;
                 end = version->start_tick;
@@ -134,10 +145,10 @@ void oracle_check_image(const struct timeline *timeline, const uint32_t *image)
     int32_t suited = 0;
     for (uint64_t tick = 0; tick <= world.tick; tick++) {
         suited += steps[tick];
-        found |= suited == CELLS && tick >= timeline->checkpoint_tick;
+        found |= suited == CELLS && tick >= since_tick;
     }
     free(steps);
     if (!found)
         fail("the checkpoint is not the volume at any one instant since #%ju",
-             (uintmax_t)timeline->checkpoint_tick);
+             (uintmax_t)since_tick);
 }

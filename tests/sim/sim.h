@@ -7,7 +7,11 @@
 
 #define EXTENT_BYTES   16384U
 #define EXTENT_SECTORS (EXTENT_BYTES / TB_SECTOR_BYTES)
-#define VOLUMES        2
+#define VOLUMES        3
+#define SPARE_VOLUME   2       /* exists only as a clone */
+#define SNAPSHOT_VIEW  VOLUMES /* a process has one snapshot open at most */
+#define VIEWS          (VOLUMES + 1)
+#define KEY_FILE       "/key"
 #define HOSTS          2
 #define LANES          2
 
@@ -46,17 +50,29 @@ struct world {
     } outage;
     uint64_t trouble_tick; /* the last at which a request had a reason to fail */
     bool slow_sweeps;      /* a listing of packs takes seconds to arrive */
+    bool slow_clones;      /* so may a hold, or a commit */
     bool calm;             /* no earlier trouble can still be felt */
     uint32_t last_cell;
     uint32_t writes;
     uint64_t cluster_extents[CLUSTERS];
     uint64_t volume_bytes;
+    bool history;     /* the story has snapshots, clones, rollbacks and resizing */
+    uint64_t keep_us; /* for past checkpoints */
+    char settings[512];
 };
 
 extern struct world world;
 
+static inline uint64_t world_ms(void)
+{
+    return 1800000000000ULL + world.now_us / TB_MS_US;
+}
+
 uint64_t roll(uint64_t below);
 bool chance(uint32_t percent);
+
+#define PICK(...) ((const char *[]){__VA_ARGS__})[roll(TB_COUNT(((const char *[]){__VA_ARGS__})))]
+
 _Noreturn void fail(const char *format, ...) TB_PRINTF(1, 2);
 void trace(const char *format, ...) TB_PRINTF(1, 2);
 
@@ -108,6 +124,7 @@ struct object {
     uint8_t *data;
     size_t bytes;
     bool unreadable;
+    bool stray; /* a pack that arrived after its volume was destroyed */
 };
 
 struct bucket {
@@ -148,6 +165,8 @@ struct timeline {
     uint64_t flushed_tick;
     uint64_t recovered_tick;
     uint64_t checkpoint_tick; /* no checkpoint may be of an earlier instant */
+    uint64_t size_bytes;
+    uint64_t asked_bytes; /* by a resize that may have happened */
     struct history cells[CELLS];
 };
 
@@ -155,31 +174,78 @@ uint64_t cell_offset(uint32_t cell);
 void sector_fill(uint8_t *sector, uint32_t cell, uint32_t value);
 uint32_t sector_value(const uint8_t *sector, uint32_t cell);
 
-struct timeline *timeline_make(const uint32_t *image, uint64_t epoch, struct timeline *earlier);
+/* How many cells a volume of this size has. */
+uint32_t cells_within(uint64_t size_bytes);
+
+struct image;
+struct timeline *timeline_make(const struct image *image, uint64_t epoch, struct timeline *earlier);
 void timeline_free(struct timeline *timeline);
 void oracle_write_starts(struct timeline *timeline, uint32_t cell, uint32_t value);
 void oracle_write_ends(struct timeline *timeline, uint32_t cell, bool acked, bool durable);
 void oracle_read(struct timeline *timeline, uint32_t cell, uint32_t floor, uint64_t start_tick,
                  uint32_t value);
 void oracle_crash(struct timeline *timeline, bool lossy);
-void oracle_check_image(const struct timeline *timeline, const uint32_t *image);
+void oracle_check_image(const struct timeline *timeline, const uint32_t *values,
+                        uint64_t since_tick);
 
-/* audit.c: watches the bucket, and reads it with no help from a pool. */
+/* image.c: reads the bucket with no help from a pool. */
 
-struct ledger {
-    struct tb_commit latest;
-    struct timeline *timeline;
-    uint32_t image[CELLS];  /* of the latest checkpoint */
+struct image {
+    uint32_t values[CELLS];
+    uint64_t size_bytes;
     struct tb_table needed; /* hashes of the keys that it is made of */
     uint64_t live_bytes;
 };
 
+uint64_t key_hash(const char *key);
+struct tb_commit image_commit(const struct object *object);
+void image_read(struct image *image, const struct tb_commit *commit, const struct tb_root *root);
+bool image_equals(const struct image *a, const struct image *b);
+
+/* Returns the hash of the list's key. */
+uint64_t image_snapshots(const struct tb_commit *commit, struct tb_snapshots *list);
+void image_reset(void);
+
+/* audit.c: watches the bucket. */
+
+/* A snapshot that has been in the bucket. */
+struct sighting {
+    struct sighting *older;
+    struct sighting *origin; /* of its volume */
+    struct tb_snapshot snapshot;
+    int volume;
+    uint8_t volume_id[TB_ID_BYTES];
+    bool standing;
+    uint64_t tick;
+    struct image image;
+    struct timeline *source;
+    struct timeline *still; /* for its readers */
+};
+
+struct ledger {
+    struct tb_commit latest;
+    struct timeline *timeline;
+    struct image checkpoint;
+    struct sighting *origin;
+    uint64_t list_hash;
+    uint32_t doomed; /* bits: the snapshots s0, s1, ... that somebody has asked to destroy */
+    bool rolling;
+    const struct image *target; /* of the rollback */
+};
+
 extern struct ledger ledgers[VOLUMES];
+extern struct sighting *sightings; /* newest first */
 extern const char *const volume_names[VOLUMES];
 
-void audit_put(const struct object *object, bool writer_alive);
+static inline bool is_gone(const struct ledger *ledger)
+{
+    return !ledger->latest.number || ledger->latest.state == TB_COMMIT_DESTROYED;
+}
+
+struct sighting *sighting_of(uint64_t id);
+void audit_put(struct object *object, bool writer_alive);
 void audit_delete(const char *key);
-void audit_settled(int volume);
+void audit_settled(void);
 void audit_reset(void);
 
 /* host.c */
@@ -187,6 +253,7 @@ void audit_reset(void);
 struct view {
     struct tb_volume *volume;
     struct timeline *timeline;
+    int of; /* the volume that it is, or is a snapshot of */
 };
 
 struct process {
@@ -200,7 +267,7 @@ struct process {
     struct loop mover;
     struct loop loops[LANES];
     struct tb_lane *lanes[LANES];
-    struct view views[VOLUMES];
+    struct view views[VIEWS];
     struct job *jobs; /* requests in flight */
     uint32_t job_count;
     struct order *orders; /* calls in progress */
@@ -225,6 +292,8 @@ struct order {
     int volume;
     struct tb_range range;
     const char *text;
+    char snapshot[TB_FULL_NAME_MAX + 1];
+    uint64_t size_bytes;
     const struct tb_geometry *geometry;
     struct timeline *timeline;
     bool force;
@@ -246,7 +315,7 @@ static inline struct order *order_of(struct tb_call *call)
     return TB_CONTAINER(call, struct order, call);
 }
 
-void host_format(struct host *host, const char *settings);
+void host_format(struct host *host);
 void host_free(struct host *host);
 
 /* Starts the daemon, if need be several times: a recovery can fail or be cut short too. */
@@ -258,11 +327,15 @@ void host_stop(struct host *host);
 uint8_t *host_swap_tail(struct host *host, uint8_t *tail);
 
 void host_open_volumes(struct host *host);
+void host_close_view(struct host *host, int view);
+
+/* For good: the volume is about to leave the pool. */
 void host_close_volume(struct host *host, int volume);
 void processes_reap(void);
 
 /* load.c */
 
+int some_volume(void);
 void load_random(struct process *process);
 
 /* A few requests on one extent, one at a time, so that nothing else makes them durable. */
@@ -273,12 +346,50 @@ void load_drain(struct process *process);
 
 /* Reads every cell of every open volume. */
 void load_scan(struct process *process);
+void load_scan_view(struct process *process, int view);
 
 /* While the store is down: dirty data can still be written, flushed and read. */
 void load_probe_hot(struct process *process);
 
 /* Writes one sector in each of some extents. */
 void load_sprinkle(struct process *process, int volume);
+
+/* calls.c */
+
+int call_create(struct tb_call *call);
+int call_adopt(struct tb_call *call);
+int call_release(struct tb_call *call);
+int call_destroy(struct tb_call *call);
+int call_checkpoint(struct tb_call *call);
+int call_demote(struct tb_call *call);
+int call_promote(struct tb_call *call);
+int call_pin(struct tb_call *call);
+int call_set(struct tb_call *call);
+int call_collect(struct tb_call *call);
+int call_check(struct tb_call *call);
+
+/* Its success is held against the bucket. */
+struct order checkpoint_order(const struct host *host, int volume);
+
+/* stage.c */
+
+extern struct host hosts[HOSTS];
+
+struct host *owner_of(int volume);
+struct host *other_than(const struct host *host);
+void operate(struct host *host);
+void bustle(uint64_t actions);
+void set_faults(bool on);
+void crash(struct host *host);
+
+/* Ends all faults, waits for all work, and gives each volume an owner. */
+void calm_down(void);
+
+/* history.c: snapshots, clones, rollback and resizing. */
+
+void history_operate(struct host *host);
+void history_mishap(void);
+void history_settle(void);
 
 /* story.c */
 

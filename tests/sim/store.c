@@ -219,6 +219,8 @@ static void submit(struct tb_store *store, struct tb_store_request *request)
     if (flight->fate != WORKS)
         world.trouble_tick = world.tick;
     bool slow = world.slow_sweeps && request->op == TB_STORE_LIST && request->key[0] == 'p';
+    slow |=
+        world.slow_clones && request->op == TB_STORE_PUT && request->key[0] != 'p' && chance(50);
     bool stalls = world.outage == STORE_SILENT || (!world.outage && chance(10));
     uint64_t failure_us = world.now_us + (stalls ? STALL_US : latency(world.store_us));
     flight->acted = flight->fate == FAILS;
@@ -228,8 +230,8 @@ static void submit(struct tb_store *store, struct tb_store_request *request)
         at_time(failure_us + 1 + roll(chance(50) ? 8 * TB_SECOND_US : 100 * TB_MS_US), arrive,
                 flight, 0);
     else if (flight->fate != FAILS)
-        at_time(world.now_us + (slow ? 2 * TB_SECOND_US : latency(world.store_us)), arrive, flight,
-                0);
+        at_time(world.now_us + (slow ? (2 + roll(3)) * TB_SECOND_US : latency(world.store_us)),
+                arrive, flight, 0);
 }
 
 static int configure(struct tb_store *store, const struct tb_store_options *options,

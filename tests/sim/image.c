@@ -1,0 +1,141 @@
+/* Reading commits and roots straight from the bucket. */
+#include "sim.h"
+
+#include "cold/marker.h"
+
+static struct tb_cipher *cipher;
+
+struct reader {
+    struct image *image;
+    struct tb_chain chain;
+    struct tb_table layers; /* the map's keys, to entries */
+    struct tb_entry entries[4 * CLUSTERS * CLUSTER_EXTENTS];
+};
+
+uint64_t key_hash(const char *key)
+{
+    return tb_checksum(key, strlen(key), 0);
+}
+
+static const uint8_t *stored_at(struct reader *reader, struct tb_pointer pointer)
+{
+    struct tb_object_key key = tb_pack_key(&reader->chain, pointer.pack);
+    const struct object *object = bucket_find(key.text);
+    if (!object || pointer.offset_bytes + pointer.length_bytes > object->bytes)
+        fail("a root needs %s, which the bucket lacks", key.text);
+    tb_table_put(&reader->image->needed, key_hash(key.text), 1);
+    reader->image->live_bytes += pointer.length_bytes;
+    return object->data + pointer.offset_bytes;
+}
+
+static void read_tree(struct reader *reader, uint8_t kind, uint32_t level, uint64_t index,
+                      struct tb_entry link)
+{
+    struct tb_pointer pointer = tb_entry_pointer(link);
+    struct tb_entry entries[TB_PAGE_ENTRIES];
+    struct tb_frame frame = {.id = pointer.id, .key = tb_page_key(level, index), .kind = kind};
+    if (!pointer.id)
+        return;
+    if (tb_page_decode(cipher, frame, stored_at(reader, pointer), pointer.length_bytes, entries) <
+        0)
+        fail("a page of a root is damaged");
+    for (uint64_t i = 0; i < TB_PAGE_ENTRIES; i++) {
+        uint64_t key = index << TB_PAGE_SHIFT | i;
+        if (entries[i].words[0] && level > 0) {
+            read_tree(reader, kind, level - 1, key, entries[i]);
+        } else if (entries[i].words[0] && kind == TB_FRAME_MAP) {
+            TB_ASSERT(reader->layers.count < TB_COUNT(reader->entries));
+            reader->entries[reader->layers.count] = entries[i];
+            tb_table_put(&reader->layers, key, (uintptr_t)&reader->entries[reader->layers.count]);
+        }
+    }
+}
+
+static void read_extent(struct reader *reader, uint32_t first_cell)
+{
+    uint64_t extent = cell_offset(first_cell) / EXTENT_BYTES;
+    uint8_t plain[EXTENT_BYTES + EXTENT_SECTORS / 8];
+    const struct tb_entry *top = tb_table_pointer(&reader->layers, extent);
+    uint32_t depth = top ? tb_entry_pointer(*top).depth : 0;
+    memset(&reader->image->values[first_cell], 0, EXTENT_SECTORS * sizeof(uint32_t));
+    for (uint32_t layer = 1; top && layer <= depth + 1; layer++) {
+        const struct tb_entry *entry =
+            layer > depth ? top : tb_table_pointer(&reader->layers, tb_layer_key(extent, layer));
+        if (!entry)
+            fail("a root lacks a layer of extent %ju", (uintmax_t)extent);
+        struct tb_pointer pointer = tb_entry_pointer(*entry);
+        struct tb_frame frame = {.id = pointer.id, .key = extent};
+        if (tb_frame_decode(cipher, &frame, stored_at(reader, pointer), pointer.length_bytes, plain,
+                            sizeof plain) < 0)
+            fail("extent %ju of a root is damaged", (uintmax_t)extent);
+        for (uint32_t i = 0; i < EXTENT_SECTORS; i++)
+            if (frame.kind == TB_FRAME_EXTENT || tb_mask_has(plain + EXTENT_BYTES, i))
+                reader->image->values[first_cell + i] =
+                    sector_value(plain + (size_t)i * TB_SECTOR_BYTES, first_cell + i);
+    }
+}
+
+void image_read(struct image *image, const struct tb_commit *commit, const struct tb_root *root)
+{
+    struct reader reader = {.image = image, .chain.commit = *commit};
+    tb_table_clear(&image->needed);
+    image->live_bytes = 0;
+    image->size_bytes = root->size_bytes;
+    read_tree(&reader, TB_FRAME_MAP, root->map.height - 1, 0, root->map.top);
+    read_tree(&reader, TB_FRAME_TABLE, root->table.height - 1, 0, root->table.top);
+    if (root->heat.words[0])
+        stored_at(&reader, tb_entry_pointer(root->heat));
+    for (uint32_t cell = 0; cell < CELLS; cell += EXTENT_SECTORS)
+        read_extent(&reader, cell);
+    tb_table_clear(&reader.layers);
+    for (uint32_t cell = 0; cell < CELLS; cell++)
+        if (image->values[cell] && cell_offset(cell) >= root->size_bytes)
+            fail("a root has data in cell %u, past its end", cell);
+}
+
+bool image_equals(const struct image *a, const struct image *b)
+{
+    return a->size_bytes == b->size_bytes && memcmp(a->values, b->values, sizeof a->values) == 0;
+}
+
+static void unlock(void)
+{
+    const struct object *object = bucket_find(TB_MARKER_KEY);
+    const uint8_t user_key[TB_KEY_BYTES] = KEY_FILE;
+    struct tb_marker marker;
+    TB_ASSERT(object && tb_marker_decode(&marker, object->data, object->bytes) == 0);
+    cipher = tb_cipher_unwrap(NULL, &marker.keys[0], user_key);
+    TB_ASSERT(cipher);
+}
+
+struct tb_commit image_commit(const struct object *object)
+{
+    uint8_t buffer[TB_COMMIT_BYTES + TB_SEAL_BYTES];
+    size_t bytes = object->bytes;
+    struct tb_commit commit;
+    if (!cipher && strstr(world.settings, KEY_FILE))
+        unlock();
+    memcpy(buffer, object->data, bytes);
+    if (tb_cipher_open(cipher, object->key, buffer, &bytes) < 0 ||
+        tb_commit_decode(&commit, buffer, bytes) < 0)
+        fail("the commit %s is damaged", object->key);
+    return commit;
+}
+
+uint64_t image_snapshots(const struct tb_commit *commit, struct tb_snapshots *list)
+{
+    struct tb_pointer pointer = tb_entry_pointer(commit->snapshots);
+    if (!pointer.id)
+        return 0;
+    struct tb_object_key key = tb_pack_key(&(struct tb_chain){.commit = *commit}, pointer.pack);
+    const struct object *object = bucket_find(key.text);
+    if (!object || tb_snapshots_decode(cipher, pointer.id, object->data, object->bytes, list) < 0)
+        fail("the list of snapshots, %s, is missing or damaged", key.text);
+    return key_hash(key.text);
+}
+
+void image_reset(void)
+{
+    tb_cipher_destroy(cipher);
+    cipher = NULL;
+}
