@@ -80,19 +80,39 @@ int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, const struc
     return put(chain, marker, false, asker);
 }
 
-static int stop_at_first(void *context, const struct tb_store_object *object)
+static int note_first(void *context, const struct tb_store_object *object)
 {
-    (void)context;
-    (void)object;
+    struct tb_object_key *first = context;
+    memcpy(first->text, object->key, sizeof first->text);
     return -ENOTEMPTY;
 }
 
-/* A new master key could not open the volumes that are there, and would take the place of theirs.
- */
-static int check_unused(struct tb_chain *chain, struct tb_marker *marker,
-                        const struct tb_asker *asker)
+/* Takes the extent size from a commit of a plain store. Returns -ENOTEMPTY for any other. */
+static int follow_commit(struct tb_chain *chain, const char *key, struct tb_marker *marker,
+                         const struct tb_asker *asker)
 {
-    int result = tb_chain_list(chain, TB_VOLUMES_PREFIX, false, stop_at_first, NULL, asker);
+    uint8_t buffer[TB_COMMIT_BYTES];
+    struct tb_commit commit;
+    struct tb_store_request request = {
+        .op = TB_STORE_GET, .key = key, .data = buffer, .length_bytes = sizeof buffer};
+    int result = tb_chain_ask(chain, &request, asker);
+    if (result < 0)
+        return result;
+    result = tb_commit_decode(&commit, buffer, request.got_bytes);
+    if (result == 0)
+        marker->extent_bytes = commit.extent_bytes;
+    return result == -ENOMSG ? -ENOTEMPTY : 0;
+}
+
+/* A copy of a store may have volumes before it has the marker. A new one must not take the place of
+ * the one with their master key. */
+static int check_replaceable(struct tb_chain *chain, struct tb_marker *marker,
+                             const struct tb_asker *asker)
+{
+    struct tb_object_key first;
+    int result = tb_chain_list(chain, TB_VOLUMES_PREFIX, false, note_first, &first, asker);
+    if (result == -ENOTEMPTY && marker->key_count == 0)
+        result = follow_commit(chain, first.text, marker, asker);
     if (result != -ENOTEMPTY)
         return result;
     result = tb_marker_read(chain, marker, asker); /* another pool may have been quick */
@@ -109,7 +129,7 @@ int tb_marker_settle(struct tb_chain *chain, struct tb_marker *marker, const str
     int result = tb_marker_read(chain, marker, asker);
     if (result != -ENOENT)
         return result;
-    result = marker->key_count ? check_unused(chain, marker, asker) : 0;
+    result = check_replaceable(chain, marker, asker);
     if (result == 0)
         result = put(chain, *marker, !chain->cold->single_writer, asker);
     return result == -EEXIST ? tb_marker_read(chain, marker, asker) : result;

@@ -331,6 +331,7 @@ def test_a_lost_marker_is_not_replaced_by_init_but_restored_by_set(saved, new_po
     pool, model = saved
     (pool.cold_path / "store").unlink()
     assert "master key" in refusal(new_pool, url(pool), keys[0])
+    assert "master key" in new_pool().fails("init", "--cold", url(pool))
     pool.set(key_file=keys[0])
     assert_recoverable(new_pool, url(pool), keys[0], model)
 

@@ -95,6 +95,15 @@ def test_where_nothing_is_whole_the_operator_may_take_what_there_is(new_pool, sc
 
 
 @pytest.mark.quick
+def test_a_plain_copy_needs_no_marker(new_pool, scratch):
+    source = Source(new_pool, extent_size="16k")
+    source.round()
+    heir = new_pool().init(cold=source.replicate(scratch / "copy", ["store"])).start()
+    heir.run("adopt", "vol", "--force")
+    source.models[0].verify(heir.connect())
+
+
+@pytest.mark.quick
 def test_verify_finds_a_gap_in_the_store_itself(new_pool):
     source = Source(new_pool)
     lost = source.round()[0]
