@@ -163,23 +163,39 @@ int tb_snapshots_read_latest(struct tb_chain *chain, struct tb_snapshots *list,
     return result;
 }
 
-int tb_root_has_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name pack,
-                     bool *found, const struct tb_asker *asker)
+/* Its weight is 0 if the root does not have it. */
+static int find_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name name,
+                     struct tb_pack *pack, const struct tb_asker *asker)
 {
     struct tb_entry entry = {0};
-    int result = pack.number < root->next_pack
-                     ? tb_tree_get(chain, root->table, pack.number, &entry, asker)
+    int result = name.number < root->next_pack
+                     ? tb_tree_get(chain, root->table, name.number, &entry, asker)
                      : 0;
-    *found = entry.words[0] && tb_pack_is(tb_entry_pack(entry).name, pack);
+    *pack = tb_entry_pack(entry);
+    if (!tb_pack_is(pack->name, name))
+        *pack = (struct tb_pack){0};
     return result;
 }
 
-int tb_snapshots_have_pack(struct tb_chain *chain, const struct tb_snapshots *list,
-                           struct tb_pack_name pack, bool *found, const struct tb_asker *asker)
+int tb_root_has_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name name,
+                     bool *found, const struct tb_asker *asker)
+{
+    struct tb_pack pack;
+    int result = find_pack(chain, root, name, &pack, asker);
+    *found = pack.weight > 0;
+    return result;
+}
+
+int tb_snapshots_use_pack(struct tb_chain *chain, const struct tb_snapshots *list,
+                          struct tb_pack_name name, uint32_t live_weight, bool *found,
+                          const struct tb_asker *asker)
 {
     int result = 0;
     *found = false;
-    for (uint32_t i = 0; i < list->count && result == 0 && !*found; i++)
-        result = tb_root_has_pack(chain, &list->at[i].root, pack, found, asker);
+    for (uint32_t i = 0; i < list->count && result == 0 && !*found; i++) {
+        struct tb_pack pack;
+        result = find_pack(chain, &list->at[i].root, name, &pack, asker);
+        *found = pack.weight > 0 && pack.live_weight >= live_weight;
+    }
     return result;
 }

@@ -62,11 +62,20 @@ int tb_snapshots_read(struct tb_chain *chain, struct tb_entry link, struct tb_sn
 int tb_snapshots_read_latest(struct tb_chain *chain, struct tb_snapshots *list,
                              const struct tb_asker *asker);
 
-int tb_root_has_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name pack,
+int tb_root_has_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name name,
                      bool *found, const struct tb_asker *asker);
 
-/* Whether any of them has it, retired or not. Nobody else may change `list` meanwhile. */
-int tb_snapshots_have_pack(struct tb_chain *chain, const struct tb_snapshots *list,
-                           struct tb_pack_name pack, bool *found, const struct tb_asker *asker);
+/* Whether any of them, retired or not, has the pack and uses `live_weight` of it or more. Nobody
+ * else may change `list` meanwhile. */
+int tb_snapshots_use_pack(struct tb_chain *chain, const struct tb_snapshots *list,
+                          struct tb_pack_name name, uint32_t live_weight, bool *found,
+                          const struct tb_asker *asker);
+
+static inline int tb_snapshots_have_pack(struct tb_chain *chain, const struct tb_snapshots *list,
+                                         struct tb_pack_name name, bool *found,
+                                         const struct tb_asker *asker)
+{
+    return tb_snapshots_use_pack(chain, list, name, 0, found, asker);
+}
 
 #endif

@@ -1,8 +1,10 @@
 /* Rewriting packs: those that are mostly dead, and those that are due for another storage class.
  *
  * Compaction is a shipment, so the head stands still under it. A frame moves only if the head
- * points to it where it lies, and it moves as it is, with its identity and its checksum. The
- * packs of snapshots stay: a copy would free nothing. */
+ * points to it where it lies, and it moves as it is, with its identity and its checksum.
+ *
+ * A copy frees nothing while a snapshot has the pack. But if the head never left it, each new
+ * snapshot would have it too, for ever. So a pack stays only if a snapshot uses half of it. */
 #include "base/units.h"
 #include "cold/holds.h"
 #include "mover/shipment.h"
@@ -47,13 +49,14 @@ static bool must_stay(const struct tb_volume *volume, const struct tb_pack *pack
            pack->stay_days > 0;
 }
 
-/* Offers `take` each of the volume's own packs that `suits` and that none of `spared` has, until
- * it returns false. */
+/* Offers `take` each of the volume's own packs that `suits` and of which none of `spared` uses
+ * `spared_percent`, until it returns false. */
 struct scan {
     bool (*suits)(struct tb_volume *volume, struct tb_pack pack, void *context);
     bool (*take)(struct tb_pack pack, void *context);
     void *context;
     struct tb_snapshots spared;
+    uint64_t spared_percent;
 };
 
 static int scan_packs(struct tb_volume *volume, const struct scan *scan,
@@ -67,7 +70,9 @@ static int scan_packs(struct tb_volume *volume, const struct scan *scan,
         struct tb_pack pack = tb_entry_pack(entry);
         bool spared = true;
         if (result == 0 && pack.weight && scan->suits(volume, pack, scan->context))
-            result = tb_snapshots_have_pack(chain, &scan->spared, pack.name, &spared, asker);
+            result = tb_snapshots_use_pack(chain, &scan->spared, pack.name,
+                                           (uint32_t)(pack.weight * scan->spared_percent / 100),
+                                           &spared, asker);
         if (result < 0 || !pack.weight || (!spared && !scan->take(pack, scan->context)))
             return result;
         if (step % SCAN_STRIDE == 0)
@@ -217,7 +222,7 @@ int tb_compact(struct tb_volume *volume, bool thorough, const struct tb_asker *a
     garbage->stuck_weight = tb_min(garbage->stuck_weight, garbage_of(head));
     if (garbage_of(head) <= tb_max(tolerated, garbage->stuck_weight + garbage->stuck_weight / 16))
         return 0;
-    struct scan scan = {is_wasteful, nominate, .context = &compaction};
+    struct scan scan = {is_wasteful, nominate, .context = &compaction, .spared_percent = 50};
     int result = tb_snapshots_get(volume, &scan.spared, asker);
     if (result == 0)
         result = scan_packs(volume, &scan, asker);

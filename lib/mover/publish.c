@@ -20,11 +20,15 @@ static void fence(struct tb_volume *volume, const struct tb_commit *rival)
                   "fenced out",
                   tb_id_text(rival->owner).text);
 
-    tb_log(LOG_ERR, "volume %s is read-only from now on, and keeps its unsent data: %s",
-           volume->chain.name, volume->fence);
+    /* Half of a rollback is no image that the volume ever had. */
+    bool rolling = volume->state == TB_VOLUME_ROLLING;
+    tb_log(LOG_ERR, "volume %s %s: %s", volume->chain.name,
+           rolling ? "leaves this pool, and is not rolled back"
+                   : "is read-only from now on, and keeps its unsent data",
+           volume->fence);
     tb_resident_want_none(volume);
     tb_garbage_forget(volume);
-    tb_volume_enter_state(volume, TB_VOLUME_FENCED);
+    tb_volume_enter_state(volume, rolling ? TB_VOLUME_DROPPING : TB_VOLUME_FENCED);
 }
 
 static void advance(struct tb_volume *volume, const struct tb_commit *commit, struct tb_terms terms)

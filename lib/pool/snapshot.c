@@ -101,8 +101,10 @@ static int await_rollback(const struct order *order)
     struct tb_pool *pool = call->pool;
     for (;;) {
         const struct tb_volume *volume = pool->volumes[order->number];
-        if (!volume || memcmp(volume->chain.commit.volume_id, order->volume_id, TB_ID_BYTES) != 0)
-            return tb_fail(&call->error, -ENOENT, "the volume has been destroyed meanwhile");
+        if (!volume || tb_volume_is_leaving(volume) ||
+            memcmp(volume->chain.commit.volume_id, order->volume_id, TB_ID_BYTES) != 0)
+            return tb_fail(&call->error, -ENOENT,
+                           "the volume has been destroyed or taken over meanwhile");
         if (volume->state != TB_VOLUME_ROLLING)
             return tb_volume_check_active(volume, &call->error);
         if (volume->garbage.problem[0])

@@ -106,7 +106,7 @@ static void follow_checkpoint(struct ledger *ledger, const struct tb_commit *bef
     if (!before->number || memcmp(commit->volume_id, before->volume_id, TB_ID_BYTES) != 0)
         check_birth(ledger, &image);
     else if (!ledger->rolling || commit->epoch == before->epoch ||
-             memcmp(commit->owner, before->owner, TB_ID_BYTES) != 0)
+             memcmp(commit->owner, ledger->roller, TB_ID_BYTES) != 0)
         oracle_check_image(ledger->timeline, image.values, ledger->timeline->checkpoint_tick);
     else if (!image_equals(&image, ledger->target))
         fail("a rollback has not restored its target");

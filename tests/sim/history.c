@@ -236,6 +236,29 @@ static bool is_rolling(const struct host *host, int volume)
     return copy && copy->state == TB_VOLUME_ROLLING;
 }
 
+/* Whichever commit is first counts. The loser's copy is fenced out, or leaves if it was rolling. */
+static void roll_back_and_lose(struct host *host, struct order order)
+{
+    int volume = order.volume;
+    world.disk_faults = 0;
+    struct host *rival = other_than(host);
+    host_close_volume(host, volume);
+    struct order *adoption =
+        order_start(rival->process, "adopt", call_adopt,
+                    (struct order){.volume = volume, .force = true, .awaited = true});
+    run_for(roll(6 * world.store_us));
+    order_run(host->process, "rollback", call_rollback, order, false);
+    AWAIT(adoption->over, 3600, "adopt");
+    free(adoption);
+    set_faults(false);
+    AWAIT(!is_rolling(host, volume), 600, "a rollback");
+    order_run(host->process, "flush", call_flush, (struct order){0}, true);
+    ledgers[volume].rolling = false;
+    host_open_volumes(host);
+    host_open_volumes(rival);
+    calm_down();
+}
+
 /* It happens as a whole or not at all, and then the volume is as it was. */
 static void roll_back(void)
 {
@@ -263,7 +286,12 @@ static void roll_back(void)
 
     uint32_t epoch = ledger->latest.epoch;
     ledger->rolling = order.awaited = true;
+    memcpy(ledger->roller, ledger->latest.owner, TB_ID_BYTES);
     ledger->target = sighting ? &sighting->image : &ledger->checkpoint;
+    if (chance(20) && !host->process->pool->hot.failed) {
+        roll_back_and_lose(host, order);
+        return;
+    }
     bool done = finish(host, order_start(host->process, "rollback", call_rollback, order));
     if (done && ledger->latest.epoch == epoch)
         fail("the rollback is not in the bucket");

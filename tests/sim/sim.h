@@ -230,7 +230,8 @@ struct ledger {
     uint64_t list_hash;
     uint32_t doomed; /* bits: the snapshots s0, s1, ... that somebody has asked to destroy */
     bool rolling;
-    const struct image *target; /* of the rollback */
+    uint8_t roller[TB_ID_BYTES]; /* the pool that is asked to */
+    const struct image *target;  /* of the rollback */
 };
 
 extern struct ledger ledgers[VOLUMES];

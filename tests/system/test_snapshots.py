@@ -152,6 +152,20 @@ def test_snapshots_hold_only_their_own_data(new_pool):
     assert (pool.listing(), pack_bytes(pool)) == ({}, 0)
 
 
+def test_overlapping_snapshots_do_not_keep_dead_space_for_ever(new_pool):
+    """Each round leaves one extent alive in a pack of its own, and is always in some snapshot."""
+    pool = new_pool().init(checkpoint_interval="off").start()
+    disk, model = pool.create("vol", "4M"), Model(4 * MIB)
+    for number in range(16):
+        model.write(disk, noise(MIB, number), number * 64 * KIB)
+        pool.run("snapshot", f"vol@{number}")
+        if number:
+            pool.run("destroy", f"vol@{number - 1}")
+        pool.run("gc")
+    assert pack_bytes(pool) < 4 * MIB
+    model.verify(pool.connect("vol@15"))
+
+
 @pytest.mark.quick
 def test_a_snapshot_expires_also_across_a_restart(pool):
     pool.create("vol", "1M")
