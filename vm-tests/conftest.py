@@ -52,7 +52,7 @@ def run_dir():
     path = Path(tempfile.mkdtemp(prefix="tb-vm-"))
     path.chmod(0o711)
     cache = os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")
-    kept = {name: os.environ[name] for name in ["VM_RUN_KERNEL"] if name in os.environ}
+    kept = {name: value for name, value in os.environ.items() if name.startswith("VM_RUN_")}
     with environment.seal(path):
         os.environ.update(kept, XDG_CACHE_HOME=str(cache))
         yield path
