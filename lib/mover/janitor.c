@@ -88,6 +88,9 @@ static bool clear_store(struct tb_volume *volume)
         int result = tb_garbage_delete(volume, &asker);
         if (volume->state == TB_VOLUME_DROPPING)
             return true;
+        /* A pool that had forgotten the destruction would revive a volume that is being buried. */
+        if (result == 0)
+            result = tb_hot_flush(&pool->hot, &error);
         if (result == 0)
             result = tb_bury(&volume->chain, &asker);
         if (result == 0)

@@ -79,7 +79,8 @@ static int record_size(struct tb_volume *volume, const struct order *order)
     return tb_hot_flush(&volume->pool->hot, error);
 }
 
-/* A cut from before the trim must not get the new size, so none may be open. */
+/* The trim is durable before the size is. A cut from before it must not get the new size, so none
+ * may be open. */
 static int shrink(struct tb_volume *volume, const struct order *order)
 {
     struct tb_pool *pool = volume->pool;
@@ -88,6 +89,8 @@ static int shrink(struct tb_volume *volume, const struct order *order)
     if (result < 0)
         return result;
     result = trim_tail(volume, order);
+    if (result == 0)
+        result = tb_hot_flush(&pool->hot, asker.error);
     if (result == 0)
         result = tb_gate_enter(&pool->tasks, &volume->committing, 1, &asker.patience);
     if (result == 0) {

@@ -113,7 +113,8 @@ static void follow_checkpoint(struct ledger *ledger, const struct tb_commit *bef
 
     const struct tb_cell *cell;
     for (size_t cursor = 0; (cell = tb_table_next(&ledger->checkpoint.needed, &cursor));)
-        tb_table_put(&last_needed_us, cell->key, world.now_us);
+        tb_table_put(&last_needed_us, cell->key,
+                     before->state == TB_COMMIT_DESTROYED ? 0 : world.now_us);
     tb_table_clear(&ledger->checkpoint.needed);
     ledger->checkpoint = image;
     if (commit->epoch != before->epoch)

@@ -168,7 +168,7 @@ static bool finish(struct host *host, struct order *order)
 {
     bool interrupt = chance(35);
     if (interrupt)
-        run_for(roll(12 * world.store_us));
+        run_for(roll(chance(30) ? 2 * TB_MS_US : 12 * world.store_us));
     else
         AWAIT(order->over, 3600, order->what);
     bool succeeded = order->over && order->call.result == 0;
@@ -230,6 +230,23 @@ static void make_clone(void)
     calm_down();
 }
 
+/* The volume is either gone for good, or whole. */
+static void destroy_and_crash(void)
+{
+    calm_down();
+    int volume = some_live_volume();
+    struct host *host = owner_of(volume);
+    uint64_t commit = ledgers[volume].latest.number;
+    world.calm = false;
+    destroy_volume(volume, false);
+    AWAIT(ledgers[volume].latest.number > commit, 60, "a destruction");
+    run_for(roll(5 * world.store_us));
+    host_kill(host, true);
+    oracle_crash(ledgers[volume].timeline, true);
+    host_start(host, false);
+    calm_down();
+}
+
 static bool is_rolling(const struct host *host, int volume)
 {
     const struct tb_volume *copy = tb_volume_find(host->process->pool, volume_names[volume]);
@@ -240,8 +257,10 @@ static bool is_rolling(const struct host *host, int volume)
 static void roll_back_and_lose(struct host *host, struct order order)
 {
     int volume = order.volume;
-    world.disk_faults = 0;
+    set_faults(false);
     struct host *rival = other_than(host);
+    start_faults();
+    world.disk_faults = 0;
     host_close_volume(host, volume);
     struct order *adoption =
         order_start(rival->process, "adopt", call_adopt,
@@ -348,11 +367,13 @@ static void shrink(void)
 
 void history_mishap(void)
 {
-    uint64_t choice = roll(10);
+    uint64_t choice = roll(12);
     if (choice < 5)
         make_clone();
     else if (choice < 8)
         roll_back();
+    else if (choice < 9)
+        destroy_and_crash();
     else
         shrink();
 }
