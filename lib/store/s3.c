@@ -20,7 +20,7 @@ struct s3_store {
     atomic_bool closing;
     pthread_t thread;
     bool has_thread;
-    CURLM *multi;
+    struct tb_poller poller;
 
     pthread_mutex_t lock;
     struct tb_events arrived;
@@ -28,8 +28,8 @@ struct s3_store {
     /* The thread's own. */
     struct tb_session session;
     struct tb_events waiting;
-    struct tb_events moving;
-    uint64_t wake_us;
+    LIST_HEAD(, tb_transfer) moving;
+    uint64_t wake_us; /* no transfer is overdue before */
 };
 
 static struct tb_transfer *pop(struct tb_events *backlog)
@@ -42,7 +42,8 @@ static void finish(struct s3_store *s3, struct tb_transfer *transfer)
 {
     struct tb_event *done = &transfer->request->done;
     if (transfer->handle) {
-        curl_multi_remove_handle(s3->multi, transfer->handle);
+        LIST_REMOVE(transfer, moving);
+        curl_multi_remove_handle(s3->poller.multi, transfer->handle);
         curl_easy_cleanup(transfer->handle);
     }
     curl_slist_free_all(transfer->headers);
@@ -82,9 +83,10 @@ static void start(struct s3_store *s3, struct tb_transfer *transfer)
 {
     tb_s3_make_handle(transfer);
     transfer->moved_us = tb_clock_us();
-    CURLMcode code = curl_multi_add_handle(s3->multi, transfer->handle);
+    CURLMcode code = curl_multi_add_handle(s3->poller.multi, transfer->handle);
     TB_ASSERT(code == CURLM_OK);
-    tb_events_push(&s3->moving, &transfer->link);
+    LIST_INSERT_HEAD(&s3->moving, transfer, moving);
+    s3->wake_us = tb_min(s3->wake_us, tb_after_ms(transfer->moved_us, s3->session.stall_ms));
 }
 
 static void start_waiting(struct s3_store *s3)
@@ -111,22 +113,23 @@ static void start_waiting(struct s3_store *s3)
     }
 }
 
-static void move(struct s3_store *s3)
+static void collect(struct s3_store *s3)
 {
     int count = 0;
-    curl_multi_perform(s3->multi, &count);
-    for (const CURLMsg *message; (message = curl_multi_info_read(s3->multi, &count));) {
-        void *owner = NULL;
-        curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &owner);
-        struct tb_transfer *transfer = owner;
+    for (const CURLMsg *message; (message = curl_multi_info_read(s3->poller.multi, &count));) {
+        void *transfer = NULL;
+        curl_easy_getinfo(message->easy_handle, CURLINFO_PRIVATE, &transfer);
         tb_s3_judge(transfer, message->data.result);
-        transfer->is_judged = true;
+        finish(s3, transfer);
     }
-    struct tb_events moving = tb_events_take(&s3->moving);
-    for (struct tb_transfer *transfer; (transfer = pop(&moving));) {
-        if (!transfer->is_judged && is_in_time(s3, transfer))
-            tb_events_push(&s3->moving, &transfer->link);
-        else
+}
+
+static void end_overdue(struct s3_store *s3)
+{
+    s3->wake_us = tb_after_ms(tb_clock_us(), LONGEST_SLEEP_MS);
+    for (struct tb_transfer *transfer = LIST_FIRST(&s3->moving), *next; transfer; transfer = next) {
+        next = LIST_NEXT(transfer, moving);
+        if (!is_in_time(s3, transfer))
             finish(s3, transfer);
     }
 }
@@ -135,11 +138,12 @@ static void *run(void *context)
 {
     struct s3_store *s3 = context;
     while (!s3->closing) {
-        s3->wake_us = tb_after_ms(tb_clock_us(), LONGEST_SLEEP_MS);
+        collect(s3);
+        if (s3->cancelled || tb_clock_us() >= s3->wake_us)
+            end_overdue(s3);
         start_waiting(s3);
-        move(s3);
         uint64_t sleep_us = s3->wake_us - tb_min(s3->wake_us, tb_clock_us());
-        curl_multi_poll(s3->multi, NULL, 0, (int)tb_div_up(sleep_us, TB_MS_US), NULL);
+        tb_poller_turn(&s3->poller, (int)tb_div_up(sleep_us, TB_MS_US));
     }
     return NULL;
 }
@@ -153,7 +157,7 @@ static void hand_over(void *context, struct tb_event *link)
     pthread_mutex_lock(&s3->lock);
     tb_events_push(&s3->arrived, link);
     pthread_mutex_unlock(&s3->lock);
-    curl_multi_wakeup(s3->multi);
+    tb_poller_wake(&s3->poller);
 }
 
 static void s3_submit(struct tb_store *store, struct tb_store_request *request)
@@ -182,7 +186,7 @@ static void s3_cancel(struct tb_store *store)
 {
     struct s3_store *s3 = TB_CONTAINER(store, struct s3_store, store);
     s3->cancelled = true;
-    curl_multi_wakeup(s3->multi);
+    tb_poller_wake(&s3->poller);
 }
 
 static void s3_close(struct tb_store *store)
@@ -194,7 +198,7 @@ static void s3_close(struct tb_store *store)
         pthread_join(s3->thread, NULL);
     tb_crew_stop(&s3->hashers);
     tb_session_close(&s3->session);
-    curl_multi_cleanup(s3->multi);
+    tb_poller_close(&s3->poller);
     curl_global_cleanup();
     pthread_mutex_destroy(&s3->lock);
     free(s3);
@@ -203,7 +207,11 @@ static void s3_close(struct tb_store *store)
 static int set_up(struct s3_store *s3, const struct tb_store_options *options,
                   struct tb_error *error)
 {
-    int result = tb_session_open(&s3->session, s3->multi, &s3->cancelled, error);
+    int polling = tb_poller_open(&s3->poller, error);
+    int result = tb_session_open(&s3->session, &s3->poller, &s3->cancelled, error);
+    curl_multi_setopt(s3->poller.multi, CURLMOPT_MAXCONNECTS, (long)IDLE_CONNECTIONS);
+    if (result == 0)
+        result = polling;
     if (result == 0)
         result = tb_bucket_parse(&s3->session.bucket, options->url, error);
     if (result == 0)
@@ -224,9 +232,6 @@ int tb_s3_open(const struct tb_store_options *options, struct tb_store **store,
         return tb_fail(error, -EIO, "cannot start libcurl: %s", curl_easy_strerror(code));
     struct s3_store *s3 = tb_alloc(sizeof *s3);
     s3->store = (struct tb_store){s3_submit, s3_configure, s3_cancel, s3_close};
-    s3->multi = curl_multi_init();
-    TB_ASSERT(s3->multi);
-    curl_multi_setopt(s3->multi, CURLMOPT_MAXCONNECTS, (long)IDLE_CONNECTIONS);
     pthread_mutex_init(&s3->lock, NULL);
     tb_crew_init(&s3->hashers, hand_over, s3);
     int result = set_up(s3, options, error);

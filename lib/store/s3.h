@@ -6,8 +6,10 @@
 #include "store/session.h"
 #include "store/sigv4.h"
 
+#include <sys/queue.h>
+
 struct tb_transfer {
-    struct tb_event link; /* in a backlog or among those under way */
+    struct tb_event link; /* in a backlog */
     struct tb_store_request *request;
     struct tb_session *session;
 
@@ -23,8 +25,8 @@ struct tb_transfer {
 
     /* How far it is. */
     CURL *handle;
+    LIST_ENTRY(tb_transfer) moving; /* once it has a handle */
     bool connected;
-    bool is_judged;
     uint64_t moved_us;
     uint64_t sent_bytes;
     uint64_t received_bytes; /* of an object */

@@ -14,11 +14,11 @@ static void search(void *context, struct tb_event *job)
     session->search.error.code = tb_access_find(&session->search);
     session->search_ended_us = tb_clock_us();
     session->search_done = true;
-    curl_multi_wakeup(session->waker);
+    tb_poller_wake(session->waker);
 }
 
-int tb_session_open(struct tb_session *session, CURLM *waker, const atomic_bool *cancelled,
-                    struct tb_error *error)
+int tb_session_open(struct tb_session *session, const struct tb_poller *waker,
+                    const atomic_bool *cancelled, struct tb_error *error)
 {
     session->waker = waker;
     session->search.options = &session->options;

@@ -7,8 +7,7 @@
 #define TB_STORE_SESSION_H
 
 #include "store/access.h"
-
-#include <curl/curl.h>
+#include "store/poller.h"
 
 struct tb_session {
     struct tb_bucket bucket;
@@ -31,7 +30,7 @@ struct tb_session {
     struct tb_store_options options;
     struct tb_search search;
     uint64_t search_ended_us;
-    CURLM *waker;
+    const struct tb_poller *waker;
 
     pthread_mutex_t lock;
     struct tb_store_options wanted;
@@ -39,8 +38,8 @@ struct tb_session {
 };
 
 /* A search that ends wakes `waker`. tb_session_close must follow, also after a failure. */
-int tb_session_open(struct tb_session *session, CURLM *waker, const atomic_bool *cancelled,
-                    struct tb_error *error);
+int tb_session_open(struct tb_session *session, const struct tb_poller *waker,
+                    const atomic_bool *cancelled, struct tb_error *error);
 void tb_session_close(struct tb_session *session);
 void tb_session_configure(struct tb_session *session, const struct tb_store_options *options);
 
