@@ -54,6 +54,8 @@ static void *relay(void *client)
         last = speaker;
         if (!forward(ends[speaker].fd, pipe_fds, ends[!speaker].fd))
             break;
+        /* A delayed acknowledgement would add 40 ms where the speaker uses Nagle's algorithm. */
+        setsockopt(ends[speaker].fd, IPPROTO_TCP, TCP_QUICKACK, &(int){1}, sizeof(int));
     }
     for (int end = CLIENT; end <= SERVER; end++) {
         close(ends[end].fd);
