@@ -55,9 +55,9 @@ struct fetch {
     size_t count;
     struct part *parts;
     struct tb_delivery *deliveries;
-    uint8_t *stored;
-    uint64_t stored_bytes;
     uint8_t *plain;
+    uint8_t *stored; /* further on in the same buffer */
+    uint64_t stored_bytes;
     bool local; /* a shared slot has its one frame */
     bool arrived;
     struct tb_error error;
@@ -106,6 +106,25 @@ static void answer(struct part *part, bool all)
         tb_table_put(fetching, part->pointer.id, 0);
 }
 
+static uint64_t frame_at(const struct fetch *fetch, size_t i, uint64_t stored_bytes)
+{
+    return tb_min(fetch->parts[i].pointer.offset_bytes - fetch->parts->pointer.offset_bytes,
+                  stored_bytes);
+}
+
+/* Each frame is decoded over those before it, which halves the memory and finds it in the
+ * processor's cache. The frames start just so far in that none is overwritten before its turn. */
+static void make_buffer(struct fetch *fetch, uint64_t stored_bytes)
+{
+    uint64_t lead_bytes = 0;
+    for (size_t i = 0; i < fetch->count; i++) {
+        uint64_t end = (i + 1) * fetch->volume->pool->extent_bytes + TB_MASK_MAX_BYTES;
+        lead_bytes = tb_max(lead_bytes, end - tb_min(end, frame_at(fetch, i, stored_bytes)));
+    }
+    fetch->plain = tb_alloc_buffer(lead_bytes + stored_bytes);
+    fetch->stored = fetch->plain + lead_bytes;
+}
+
 static void decode(void *argument)
 {
     struct fetch *fetch = argument;
@@ -113,8 +132,7 @@ static void decode(void *argument)
     uint32_t mask_bytes = tb_mask_bytes(extent_bytes);
     for (size_t i = 0; i < fetch->count; i++) {
         struct part *part = &fetch->parts[i];
-        uint64_t at = tb_min(part->pointer.offset_bytes - fetch->parts->pointer.offset_bytes,
-                             fetch->stored_bytes);
+        uint64_t at = frame_at(fetch, i, fetch->stored_bytes);
         uint8_t *plain = fetch->plain + i * extent_bytes;
         struct tb_frame frame = {.id = part->pointer.id, .key = part->delivery->extent};
         part->result = tb_frame_decode(fetch->volume->pool->cold.cipher, &frame, fetch->stored + at,
@@ -143,12 +161,13 @@ static void download(struct fetch *fetch, uint64_t started_us)
         .offset_bytes = first->offset_bytes,
         .length_bytes = tb_clamp(last->offset_bytes - first->offset_bytes + last->length_bytes, 1,
                                  2 * plain_bytes)};
-    request.data = fetch->stored = tb_realloc(NULL, request.length_bytes);
+    free(fetch->plain);
+    make_buffer(fetch, request.length_bytes);
+    request.data = fetch->stored;
     int result = tb_chain_send(&volume->chain, &request, &fetch->error);
     if (result == 0) {
         tb_policy_fetched(pool->policy, tb_pool_us(pool) - started_us);
         fetch->stored_bytes = request.got_bytes;
-
         tb_task_work(&pool->tasks, decode, fetch, plain_bytes);
     } else if (result == -ENOMEDIUM) {
         request = (struct tb_store_request){.op = TB_STORE_RESTORE, .key = key.text};
@@ -164,7 +183,6 @@ static void download(struct fetch *fetch, uint64_t started_us)
         else if (fetch->parts[i].result < 0)
             tb_object_fault(&fetch->error, fetch->parts[i].result, key.text);
     }
-    free(fetch->stored);
 }
 
 static void run_fetch(void *argument)
@@ -173,7 +191,7 @@ static void run_fetch(void *argument)
     struct tb_volume *volume = fetch->volume;
     struct tb_counters *counters = &volume->counters;
     uint64_t started_us = tb_pool_us(volume->pool);
-    fetch->plain = tb_alloc_buffer(fetch->count * volume->pool->extent_bytes + TB_MASK_MAX_BYTES);
+    fetch->plain = fetch->local ? tb_alloc_buffer(volume->pool->extent_bytes) : NULL;
     fetch->local =
         fetch->local && tb_shared_read(volume->pool, fetch->parts->pointer.id, fetch->plain);
     if (fetch->local)
@@ -285,7 +303,7 @@ static int start_fetch(struct fetcher *fetcher, struct claim *first, size_t coun
     struct tb_pool *pool = volume->pool;
     struct tb_gate *gate =
         fetcher->purpose == TB_FOR_READ ? &pool->demand_bytes : &pool->forecast_bytes;
-    uint64_t cost = tb_max(count * pool->extent_bytes * 3 / 2, LEAST_COST);
+    uint64_t cost = tb_max((count + 1) * pool->extent_bytes, LEAST_COST);
     int result = tb_gate_enter(&pool->tasks, gate, cost, &fetcher->asker->patience);
     if (result < 0)
         return result;

@@ -5,7 +5,7 @@
 
 #define MAX_PREFETCHES  64
 #define WINDOW_BYTES    (8 * TB_MIB)
-#define WINDOWS         4
+#define WINDOWS         8
 #define AGAIN_US        (10 * TB_MS_US)
 #define RESTORE_POLL_US (5 * TB_SECOND_US)
 

@@ -5,7 +5,7 @@
 
 /* The fixed part of the pool's memory. */
 #define DEMAND_BYTES   (32 * TB_MIB)
-#define FORECAST_BYTES (40 * TB_MIB)
+#define FORECAST_BYTES (64 * TB_MIB)
 #define PACK_BYTES     (84 * TB_MIB)
 #define SHIPPERS       2
 
