@@ -18,7 +18,7 @@ def run(*command):
     return subprocess.check_output(list(map(str, command)), text=True)
 
 
-def connect(pool, structured=True, handshake_flags=None):
+def connect(pool, structured=True, handshake_flags=None, export="vol"):
     """A handle that leaves every check to the server."""
     handle = nbd.NBD()
     handle.set_strict_mode(0)
@@ -26,7 +26,7 @@ def connect(pool, structured=True, handshake_flags=None):
     if handshake_flags is not None:
         handle.set_handshake_flags(handshake_flags)
     handle.add_meta_context(nbd.CONTEXT_BASE_ALLOCATION)
-    handle.connect_uri(pool.uri())
+    handle.connect_uri(pool.uri(export))
     return handle
 
 
@@ -56,6 +56,36 @@ def test_nbdinfo_lists_the_volumes_and_what_they_can_do(pool):
     sizes = [one[f"block_size_{kind}"] for kind in ("minimum", "preferred", "maximum")]
     assert sizes == [1, 4 * KIB, 32 * MIB]
     assert stat.S_IMODE(os.stat(pool.nbd_socket).st_mode) == 0o600
+
+
+def test_a_snapshot_is_an_export_that_takes_no_change(pool):
+    def exports():
+        listing = json.loads(run("nbdinfo", "--list", "--json", pool.uri("")))["exports"]
+        return {export["export-name"]: (export["export-size"], export["is_read_only"],
+                                        export["can_trim"], export["can_zero"])
+                for export in listing}
+
+    disk, data = pool.create("vol", "2M"), noise(MIB)
+    write(disk, data, 0)
+    pool.run("snapshot", "vol@old")
+    pool.run("resize", "vol", "--size", "4M")
+    write(disk, noise(2 * MIB, 1), 0)
+    assert exports() == {"vol": (4 * MIB, False, True, True),
+                         "vol@old": (2 * MIB, True, False, False)}
+
+    past = connect(pool, export="vol@old")
+    for change, what in ((past.pwrite, b"x"), (past.trim, MIB), (past.zero, MIB)):
+        assert error_of(change, what, 0) == errno.EPERM
+    assert error_of(past.pread, 1, 2 * MIB) == errno.EINVAL
+    past.flush()
+    past.cache(2 * MIB, 0)
+    assert spans(past, 2 * MIB) == [(MIB, 0), (MIB, nbd.STATE_HOLE | nbd.STATE_ZERO)]
+    assert_same(read(past, 2 * MIB, 0), data + bytes(MIB))
+
+    past.shutdown()
+    pool.run("destroy", "vol@old")
+    assert list(exports()) == ["vol"]
+    assert error_of(connect, pool, True, None, "vol@old") == errno.ENOENT
 
 
 @pytest.mark.threads
