@@ -102,7 +102,7 @@ void calm_down(void)
     }
     for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++)
         AWAIT(!host->process->jobs && !host->process->orders, 600, "work, although all is well");
-    for (int volume = 0; volume < VOLUMES; volume++)
+    for (int volume = 0; volume < VOLUMES && !world.calm; volume++)
         ledgers[volume].doomed = 0;
     world.calm = true;
 }
