@@ -37,7 +37,9 @@ TB_PUBLIC void tb_log_set_sink(void (*sink)(int priority, const char *line));
 /* Pools. These calls block, so keep them off threads that run a queue. */
 
 /* Makes a pool in the directory `path`. `options` is a NULL-terminated list of "KEY=VALUE": any
- * setting, "cold=URL" and "hot=PATH[:SIZE]". A failure leaves nothing behind. */
+ * setting, "cold=URL", and "hot=PATH[:SIZE]" or "warm=PATH[:SIZE]" for each device. With
+ * "reassemble=on" it makes the lost directory of the pool that those devices hold. A failure leaves
+ * nothing behind. */
 TB_PUBLIC int tb_pool_init(const char *path, const char *const *options, struct tb_error *error);
 
 /* Locks and recovers a pool. It needs nothing from the store. */

@@ -47,10 +47,11 @@ static int refuse_data(const struct tb_claim *claim, struct tb_error *error)
     if (pread(tb_disk_fd(claim->disk), head, HEAD_BYTES, 0) < 0)
         result = tb_fail(error, -errno, "cannot read %s: %s", claim->path, strerror(errno));
     else if (tb_engine_owns(head))
-        result = tb_fail(error, -EEXIST,
-                         "%s already belongs to a pool: choose another device or, if that pool is "
-                         "gone for good, zero its first MiB",
-                         claim->path);
+        result = tb_fail(
+            error, -EEXIST,
+            "%s already belongs to a pool: choose another device; if that pool has lost its "
+            "directory, use 'init --reassemble'; if it is gone for good, zero the first MiB",
+            claim->path);
     else
         result = refuse_signature(claim->path, error);
     /* A used drive is full of leftovers, but a file with content is somebody's file. */
@@ -68,11 +69,30 @@ static int choose_size(struct tb_claim *claim, struct tb_error *error)
         return tb_fail(error, -ENOSPC, "%s has only %s: ask for less", claim->path,
                        tb_size_brief(disk->size_bytes).text);
     if (claim->size_bytes == 0 && disk->size_bytes == 0)
-        return tb_fail(error, -EINVAL, "the hot file %s needs a size, as in %s:10G", claim->path,
+        return tb_fail(error, -EINVAL, "the file %s needs a size, as in %s:10G", claim->path,
                        claim->path);
     if (claim->size_bytes > 0)
         disk->size_bytes = tb_round_down(claim->size_bytes, TB_BLOCK_BYTES);
     return 0;
+}
+
+/* A path such as /dev/disk/by-path/pci-0000:01:00.0-nvme-1 has colons too. */
+int tb_claim_parse(struct tb_claim *claim, const char *spec, struct tb_error *error)
+{
+    char *path = tb_strdup(spec);
+    char *colon = strrchr(path, ':');
+    int result = 0;
+    if (colon && !strchr(colon, '/') && access(path, F_OK) < 0) {
+        *colon = '\0';
+        result = tb_parse_size(colon + 1, &claim->size_bytes, error);
+        if (result == 0 && claim->size_bytes < TB_BLOCK_BYTES)
+            result = tb_fail(error, -EINVAL, "a device of %s is too small", colon + 1);
+    }
+    if (result == 0 && path[0] == '\0')
+        result = tb_fail(error, -EINVAL, "'%s' names no device: use PATH[:SIZE]", spec);
+    claim->path = tb_file_absolute(path);
+    free(path);
+    return result;
 }
 
 int tb_claim_take(struct tb_claim *claim, struct tb_error *error)

@@ -1,4 +1,4 @@
-/* Takes a file or a block device as a new pool's hot device, in a way that can be undone. */
+/* Takes a file or a block device for a pool, in a way that can be undone. */
 #ifndef TB_API_CLAIM_H
 #define TB_API_CLAIM_H
 
@@ -13,7 +13,7 @@ enum tb_preallocation {
 
 struct tb_claim {
     /* The caller's. */
-    const char *path;
+    char *path;
     uint64_t size_bytes; /* 0 takes the size that it has */
     enum tb_preallocation preallocation;
 
@@ -22,6 +22,9 @@ struct tb_claim {
     bool allocated;
     uint64_t found_bytes;
 };
+
+/* Takes the path, which the caller frees, and the size from PATH[:SIZE]. */
+int tb_claim_parse(struct tb_claim *claim, const char *spec, struct tb_error *error);
 
 /* Locks the device, making a file if there is none, and refuses one that holds data. */
 int tb_claim_take(struct tb_claim *claim, struct tb_error *error);

@@ -1,14 +1,13 @@
-/* Ties a pool's directory to its hot device, whose name may change from one boot to the next. */
+/* Telling which pool a device belongs to, since its name may change from one boot to the next. */
 #ifndef TB_API_IDENTITY_H
 #define TB_API_IDENTITY_H
 
 #include "env/env.h"
 
-/* Notes in the directory `path` which pool the freshly formatted `disk` belongs to. */
-int tb_identity_record(const char *path, const struct tb_disk *disk, struct tb_error *error);
+/* False if no copy of the header is valid. It takes no lock. */
+bool tb_identity_read(const char *path, uint8_t pool_id[TB_ID_BYTES]);
 
-/* Refuses the device of another pool, and writes nothing. A directory without the note takes any,
- * which is how a device that has outlived its directory gets a new one. */
-int tb_identity_check(const char *path, const struct tb_disk *disk, struct tb_error *error);
+/* Locks some block device of the pool that `env` does not have open. -ENOENT if there is none. */
+int tb_identity_search(const struct tb_env *env, struct tb_disk **disk);
 
 #endif

@@ -1,9 +1,9 @@
-/* Makes a pool. A directory is a pool once it has the entry TB_POOL_HOT, which comes last and by a
+/* Makes a pool. A directory is a pool once it has the entry TB_POOL_ID, which comes last and by a
  * rename, so an interrupted attempt leaves no half-made pool. A failed one undoes its steps. */
-#include "api/claim.h"
+
 #include "api/identity.h"
 #include "api/pool.h"
-#include "base/units.h"
+#include "os/disk.h"
 #include "os/file.h"
 #include "settings/settings.h"
 
@@ -16,8 +16,8 @@
 #include <unistd.h>
 
 #define DEFAULT_HOT_BYTES TB_GIB
-#define PENDING_HOT       TB_POOL_HOT ".new"
-#define FILE_SCHEME       "file://"
+
+#define FILE_SCHEME "file://"
 
 enum {
     WALK_DESCRIPTORS = 16
@@ -31,8 +31,12 @@ struct directory {
 
 struct init {
     char settings_text[TB_SETTINGS_TEXT_BYTES];
-    char *hot_path; /* NULL for the default */
-    struct tb_claim hot;
+    struct tb_claim devices[TB_MAX_DEVICES];
+    struct tb_claim *pending; /* the default one, if it is among them */
+    unsigned count;
+    uint32_t warm;
+    enum tb_preallocation preallocation;
+    bool reassemble; /* the devices hold the pool already */
     struct directory pool;
     struct directory cold;
     int pool_fd;
@@ -40,16 +44,6 @@ struct init {
 };
 
 /* Directories. */
-
-static char *absolute(const char *path)
-{
-    char *here = path[0] == '/' ? NULL : get_current_dir_name();
-    char *whole = here ? tb_sprintf("%s/%s", here, path) : tb_strdup(path);
-    free(here);
-    for (size_t length = strlen(whole); length > 1 && whole[length - 1] == '/';)
-        whole[--length] = '\0';
-    return whole;
-}
 
 /* As mkdir -p. Only the last one is private. */
 static int make_directory(struct directory *directory, struct tb_error *error)
@@ -99,25 +93,16 @@ static void unmake_directory(struct directory *directory)
 
 /* Options. */
 
-/* PATH[:SIZE], where a path such as /dev/disk/by-path/pci-0000:01:00.0-nvme-1 has colons too. */
-static int read_hot(struct init *init, const char *value, struct tb_error *error)
+static int read_device(struct init *init, const char *value, bool warm, struct tb_error *error)
 {
-    if (init->hot_path)
-        return tb_fail(error, -ENOTSUP,
-                       "a pool has one hot device: to use several, join them with md or LVM");
-    char *path = tb_strdup(value);
-    char *colon = strrchr(path, ':');
-    int result = 0;
-    if (colon && !strchr(colon, '/') && access(path, F_OK) < 0) {
-        *colon = '\0';
-        result = tb_parse_size(colon + 1, &init->hot.size_bytes, error);
-        if (result == 0 && init->hot.size_bytes < TB_BLOCK_BYTES)
-            result = tb_fail(error, -EINVAL, "a hot device of %s is too small", colon + 1);
-    }
-    if (result == 0 && path[0] == '\0')
-        result = tb_fail(error, -EINVAL, "'%s' names no hot device: use PATH[:SIZE]", value);
-    init->hot_path = absolute(path);
-    free(path);
+    if (init->count == TB_MAX_DEVICES)
+        return tb_fail(error, -E2BIG, "a pool has %d devices at most", TB_MAX_DEVICES);
+    struct tb_claim *device = &init->devices[init->count];
+    init->warm |= (uint32_t)warm << init->count++;
+    int result = tb_claim_parse(device, value, error);
+    for (const struct tb_claim *other = init->devices; other < device && result == 0; other++)
+        if (strcmp(other->path, device->path) == 0)
+            result = tb_fail(error, -EINVAL, "%s is given twice", device->path);
     return result;
 }
 
@@ -130,7 +115,7 @@ static int read_preallocation(struct init *init, const char *value, struct tb_er
     };
     for (size_t i = 0; i < TB_COUNT(words); i++)
         if (strcasecmp(value, words[i]) == 0) {
-            init->hot.preallocation = (enum tb_preallocation)i;
+            init->preallocation = (enum tb_preallocation)i;
             return 0;
         }
     return tb_fail(error, -EINVAL, "preallocation is auto, full or off, not '%s'", value);
@@ -147,12 +132,17 @@ static int read_option(struct init *init, const char *option, struct tb_error *e
 {
     const char *value = value_of(option, "hot");
     if (value)
-        return read_hot(init, value, error);
+        return read_device(init, value, false, error);
     value = value_of(option, "preallocation");
     if (value)
         return read_preallocation(init, value, error);
-    if (value_of(option, "warm"))
-        return tb_fail(error, -ENOTSUP, "this version has no warm tier: give one hot device");
+    value = value_of(option, "warm");
+    if (value)
+        return read_device(init, value, true, error);
+    if (strcasecmp(option, "reassemble=on") == 0) {
+        init->reassemble = true;
+        return 0;
+    }
     return tb_settings_edit(init->settings_text, TB_SCOPE_INIT, option, error);
 }
 
@@ -164,16 +154,28 @@ static int read_options(struct init *init, const char *const *options, struct tb
     struct tb_settings settings = {0};
     if (result == 0)
         result = tb_settings_load(&settings, init->settings_text, NULL, error);
-    if (result < 0)
+    if (result == 0 && init->reassemble && (init->settings_text[0] || init->count == 0))
+        result = tb_fail(
+            error, -EINVAL,
+            "reassembling takes the pool's devices and nothing else: they have its settings");
+    if (result < 0 || init->reassemble)
         return result;
 
+    if (init->warm == (1U << init->count) - 1) {
+        char *path = tb_sprintf("%s/" TB_POOL_HOT, init->pool.path);
+        result = read_device(init, path, false, error);
+        free(path);
+        if (result < 0)
+            return result;
+        init->devices[init->count - 1].size_bytes = DEFAULT_HOT_BYTES;
+    }
     if (settings.store.url[0] == '\0') {
         init->cold.path = tb_sprintf("%s/" TB_POOL_COLD, init->pool.path);
         char *option = tb_sprintf("cold=" FILE_SCHEME "%s", init->cold.path);
         result = tb_settings_edit(init->settings_text, TB_SCOPE_INIT, option, error);
         free(option);
     } else if (strncasecmp(settings.store.url, FILE_SCHEME "/", strlen(FILE_SCHEME "/")) == 0) {
-        init->cold.path = absolute(settings.store.url + strlen(FILE_SCHEME));
+        init->cold.path = tb_file_absolute(settings.store.url + strlen(FILE_SCHEME));
     }
     return result;
 }
@@ -182,9 +184,10 @@ static int read_options(struct init *init, const char *const *options, struct tb
 
 static void remove_entries(const struct init *init)
 {
-    unlinkat(init->pool_fd, PENDING_HOT, 0);
-    unlinkat(init->pool_fd, TB_POOL_ID, 0);
-    unlinkat(init->pool_fd, TB_POOL_TAIL, 0);
+    tb_directory_clear(init->pool.path);
+    if (!init->reassemble)
+        unlinkat(init->pool_fd, TB_POOL_TAIL, 0);
+    unlinkat(init->pool_fd, TB_POOL_HOT TB_PENDING, 0);
 }
 
 static int own_directory(struct init *init, struct tb_error *error)
@@ -199,7 +202,7 @@ static int own_directory(struct init *init, struct tb_error *error)
     if (flock(init->pool_fd, LOCK_EX | LOCK_NB) < 0 && errno == EWOULDBLOCK)
         return tb_fail(error, -EBUSY, "another process is making a pool in %s", path);
     struct stat status;
-    if (fstatat(init->pool_fd, TB_POOL_HOT, &status, AT_SYMLINK_NOFOLLOW) == 0)
+    if (fstatat(init->pool_fd, TB_POOL_ID, &status, AT_SYMLINK_NOFOLLOW) == 0)
         return tb_fail(error, -EEXIST,
                        "%s is already a pool: serve it, or choose another directory", path);
     init->owned = true;
@@ -207,36 +210,70 @@ static int own_directory(struct init *init, struct tb_error *error)
     return 0;
 }
 
-/* The hot file's path from the pool's directory, or NULL if it lies elsewhere. */
-static const char *inside_pool(const struct init *init)
+/* The default device is made under another name, so that an interrupted attempt can be told from a
+ * pool that has only lost its other entries. */
+static int claim_device(struct init *init, struct tb_claim *device, struct tb_error *error)
 {
-    size_t length = strlen(init->pool.path);
-    bool inside = strncmp(init->hot_path, init->pool.path, length) == 0;
-    return inside && init->hot_path[length] == '/' ? init->hot_path + length + 1 : NULL;
-}
-
-static int claim_hot(struct init *init, struct tb_error *error)
-{
-    const char *inside = init->hot_path ? inside_pool(init) : TB_POOL_HOT;
-    if (inside && strcmp(inside, TB_POOL_HOT) == 0) {
-        free(init->hot_path);
-        init->hot_path = tb_sprintf("%s/" PENDING_HOT, init->pool.path);
-        init->hot.size_bytes = init->hot.size_bytes ? init->hot.size_bytes : DEFAULT_HOT_BYTES;
-    } else if (symlinkat(inside ? inside : init->hot_path, init->pool_fd, PENDING_HOT) < 0) {
-        return tb_fail(error, -errno, "cannot write in %s: %s", init->pool.path, strerror(errno));
+    char *usual = tb_sprintf("%s/" TB_POOL_HOT, init->pool.path);
+    if (strcmp(device->path, usual) == 0 && access(usual, F_OK) < 0) {
+        free(device->path);
+        device->path = tb_sprintf("%s" TB_PENDING, usual);
+        device->size_bytes = device->size_bytes ? device->size_bytes : DEFAULT_HOT_BYTES;
+        init->pending = device;
     }
-    init->hot.path = init->hot_path;
-    return tb_claim_take(&init->hot, error);
+    free(usual);
+    device->preallocation = init->preallocation;
+    return tb_claim_take(device, error);
 }
 
+static int format(struct init *init, struct tb_error *error)
+{
+    struct tb_directory directory = {.path = init->pool.path};
+    int result = 0;
+    for (unsigned i = 0; i < init->count && result == 0; i++) {
+        result = claim_device(init, &init->devices[i], error);
+        directory.disks[i] = init->devices[i].disk;
+    }
+    if (result == 0 && init->cold.path)
+        result = make_directory(&init->cold, error);
+    for (unsigned i = 0; i < init->count && result == 0; i++)
+        result = tb_claim_allocate(&init->devices[i], error);
+    if (result == 0)
+        result = tb_pool_format(&directory, init->warm, init->settings_text, error);
+    if (result < 0 || !init->pending)
+        return result;
+    if (renameat(init->pool_fd, TB_POOL_HOT TB_PENDING, init->pool_fd, TB_POOL_HOT) < 0)
+        return tb_fail(error, -errno, "cannot write in %s: %s", init->pool.path, strerror(errno));
+    init->pending->path[strlen(init->pending->path) - strlen(TB_PENDING)] = '\0';
+    return 0;
+}
+
+static int lock_devices(struct init *init, struct tb_error *error)
+{
+    int result = 0;
+    for (unsigned i = 0; i < init->count && result == 0; i++)
+        result = tb_disk_open(init->devices[i].path, 0, &init->devices[i].disk, error);
+    return result;
+}
+
+/* The roll says nothing of the members yet. The first start fills that in. */
 static int publish(const struct init *init, struct tb_error *error)
 {
-    int fd = init->pool_fd;
-    if (renameat(fd, PENDING_HOT, fd, TB_POOL_HOT) == 0 && fsync(fd) == 0)
-        return 0;
-    int result = tb_fail(error, -errno, "cannot write in %s: %s", init->pool.path, strerror(errno));
-    unlinkat(fd, TB_POOL_HOT, 0);
-    return result;
+    struct tb_roll roll = {0};
+    char *paths[TB_MAX_DEVICES] = {0};
+    for (unsigned i = 0; i < init->count; i++) {
+        uint8_t pool_id[TB_ID_BYTES];
+        paths[i] = init->devices[i].path;
+        if (!tb_identity_read(paths[i], pool_id))
+            return tb_fail(error, -EIO, "%s %s", paths[i],
+                           init->reassemble ? "is no device of any pool"
+                                            : "does not give back what was written to it");
+        if (i > 0 && memcmp(pool_id, roll.pool_id, TB_ID_BYTES) != 0)
+            return tb_fail(error, -EMEDIUMTYPE, "%s and %s belong to different pools", paths[0],
+                           paths[i]);
+        memcpy(roll.pool_id, pool_id, TB_ID_BYTES);
+    }
+    return tb_directory_save(init->pool.path, &roll, paths, error);
 }
 
 static int build(struct init *init, const char *const *options, struct tb_error *error)
@@ -245,15 +282,7 @@ static int build(struct init *init, const char *const *options, struct tb_error 
     if (result == 0)
         result = own_directory(init, error);
     if (result == 0)
-        result = claim_hot(init, error);
-    if (result == 0 && init->cold.path)
-        result = make_directory(&init->cold, error);
-    if (result == 0)
-        result = tb_claim_allocate(&init->hot, error);
-    if (result == 0)
-        result = tb_pool_format(init->pool.path, init->hot.disk, init->settings_text, error);
-    if (result == 0)
-        result = tb_identity_record(init->pool.path, init->hot.disk, error);
+        result = init->reassemble ? lock_devices(init, error) : format(init, error);
     return result < 0 ? result : publish(init, error);
 }
 
@@ -261,10 +290,13 @@ int tb_pool_init(const char *path, const char *const *options, struct tb_error *
 {
     if (path[0] == '\0')
         return tb_fail(error, -EINVAL, "the pool's directory has an empty name");
-    struct init init = {.pool.path = absolute(path), .pool_fd = -1};
+    struct init init = {.pool.path = tb_file_absolute(path), .pool_fd = -1};
     int result = build(&init, options, error);
 
-    tb_claim_end(&init.hot, result == 0);
+    for (unsigned i = 0; i < init.count; i++) {
+        tb_claim_end(&init.devices[i], result == 0);
+        free(init.devices[i].path);
+    }
     if (result < 0 && init.owned)
         remove_entries(&init);
     if (result < 0) {
@@ -273,7 +305,7 @@ int tb_pool_init(const char *path, const char *const *options, struct tb_error *
     }
     if (init.pool_fd >= 0)
         close(init.pool_fd);
-    free(init.hot_path);
+
     free(init.cold.path);
     free(init.pool.path);
     return result;

@@ -34,8 +34,9 @@ struct tb_pages {
     struct tb_page *oldest;
     struct tb_page *newest;
     uint64_t limit;
-    uint64_t cells_at;
-    uint32_t cells;
+    /* The cache on disk, which takes any number for a cell. */
+    int (*transfer)(void *context, enum tb_io_op op, uint64_t cell, size_t bytes, void *data);
+    void *context;
     uint32_t cell_bytes;
 };
 

@@ -71,12 +71,13 @@ void tb_pages_clear(struct tb_pages *pages)
 }
 
 /* A new version of a page replaces the old, and neighbours never collide. */
-static uint64_t cell_at(const struct tb_chain *chain, const struct tb_frame *frame)
+static int transfer(const struct tb_chain *chain, const struct tb_frame *frame, enum tb_io_op op,
+                    size_t bytes, uint8_t *cell)
 {
     const struct tb_pages *pages = &chain->cold->pages;
     uint64_t start = tb_checksum(chain->commit.volume_id, TB_ID_BYTES,
                                  tb_pair(frame->kind, tb_page_level(frame->key)));
-    return pages->cells_at + (start + tb_page_index(frame->key)) % pages->cells * pages->cell_bytes;
+    return pages->transfer(pages->context, op, start + tb_page_index(frame->key), bytes, cell);
 }
 
 static void write_cell(struct tb_chain *chain, const struct tb_frame *frame, const uint8_t *stored)
@@ -86,7 +87,7 @@ static void write_cell(struct tb_chain *chain, const struct tb_frame *frame, con
         return;
     uint8_t *cell = memset(tb_alloc_buffer(bytes), 0, bytes);
     memcpy(cell, stored, frame->stored_bytes);
-    tb_task_io(chain->cold->tasks, TB_IO_WRITE, cell_at(chain, frame), bytes, cell);
+    transfer(chain, frame, TB_IO_WRITE, bytes, cell);
     free(cell);
 }
 
@@ -94,8 +95,7 @@ static bool read_cell(struct tb_chain *chain, struct tb_page *page)
 {
     size_t bytes = chain->cold->pages.cell_bytes;
     uint8_t *cell = tb_alloc_buffer(bytes);
-    bool found = tb_task_io(chain->cold->tasks, TB_IO_READ, cell_at(chain, &page->frame), bytes,
-                            cell) == 0 &&
+    bool found = transfer(chain, &page->frame, TB_IO_READ, bytes, cell) == 0 &&
                  tb_page_decode(chain->cold->cipher, page->frame, cell, bytes, page->entries) == 0;
     free(cell);
     return found;

@@ -65,13 +65,25 @@ struct tb_job {
 
 #define TB_ID_BYTES 16
 
+#define TB_MAX_DEVICES 16
+
+/* What the host remembers of the pool's devices, apart from them. It is what keeps a device that
+ * was taken out from passing for the pool when it comes back alone. */
+struct tb_roll {
+    uint8_t pool_id[TB_ID_BYTES]; /* all zeros if the host knows nothing */
+    uint64_t membership;
+    uint32_t trusted; /* a bit for each place among the members */
+};
+
 /* Size of the memory that outlasts the process. */
 #define TB_TAIL_BYTES (TB_MIB + TB_BLOCK_BYTES)
 
 /* All that one pool needs from its host. The functions suit any thread. */
 struct tb_env {
     struct tb_loop *mover;
-    struct tb_disk *disk;
+    struct tb_disk *disks[2 * TB_MAX_DEVICES]; /* those that it has open, in no order, or NULL */
+    struct tb_roll roll;
+    struct tb_directory *directory; /* the host's own */
     void *tail; /* TB_TAIL_BYTES that survive the process but not the boot; zeros at first */
     uint8_t boot_id[TB_ID_BYTES];
     uint32_t workers;
@@ -85,6 +97,15 @@ struct tb_env {
                       struct tb_store **store, struct tb_error *error);
     /* The 32 bytes that stand for the key in a user's file. It blocks. */
     int (*read_key)(struct tb_env *env, const char *path, uint8_t *digest, struct tb_error *error);
+    /* The next three block, and are called one at a time. A `fresh` disk is PATH[:SIZE] and must
+     * hold nothing. Without a path, it opens any further device of the pool. `undo` puts the latest
+     * of those back as it was. */
+    int (*open_disk)(struct tb_env *env, const char *path, bool fresh, struct tb_disk **disk,
+                     struct tb_error *error);
+    void (*close_disk)(struct tb_env *env, struct tb_disk *disk, bool undo);
+    /* `paths` has an entry, or NULL, for each of the TB_MAX_DEVICES places. */
+    int (*save_roll)(struct tb_env *env, const struct tb_roll *roll, char *const *paths,
+                     struct tb_error *error);
     /* Whether disk I/O goes through the page cache from now on. */
     void (*set_cached)(struct tb_env *env, bool cached);
     /* The access log; both are NULL where the host has none. The first blocks, and "" ends it. */

@@ -1,4 +1,4 @@
-/* The catalog on the device: one batch, with the records that still hold. There are two places for
+/* The catalog on a keeper: one batch, with the records that still hold. There are two places for
  * it, so a fold never overwrites the one that the header names. */
 #include "hot/hot.h"
 
@@ -29,8 +29,9 @@ static uint64_t place(const struct tb_hot *hot, uint64_t segment)
     return hot->layout.catalog_at + segment % 2 * hot->layout.catalog_bytes;
 }
 
-int tb_catalog_read(struct tb_hot *hot, struct tb_catalog *catalog, struct tb_error *error)
+int tb_catalog_read(struct tb_device *keeper, struct tb_catalog *catalog, struct tb_error *error)
 {
+    const struct tb_hot *hot = keeper->hot;
     const struct tb_header *header = &hot->header;
     *catalog = (struct tb_catalog){.count = header->geometry.volumes};
     catalog->volumes = tb_alloc(catalog->count * sizeof *catalog->volumes);
@@ -44,7 +45,7 @@ int tb_catalog_read(struct tb_hot *hot, struct tb_catalog *catalog, struct tb_er
         bytes = tb_min(bytes ? bytes * 8 : 64 * TB_KIB, hot->layout.catalog_bytes);
         free(buffer);
         buffer = tb_alloc_buffer(bytes);
-        result = tb_task_io(hot->tasks, TB_IO_READ, place(hot, header->segment), bytes, buffer);
+        result = tb_map_read(keeper, place(hot, header->segment), bytes, buffer, error);
         size = result == 0 ? tb_batch_open(&batch, header, buffer, bytes) : 0;
     }
     bool whole = size && batch.segment == header->segment;
@@ -57,8 +58,8 @@ int tb_catalog_read(struct tb_hot *hot, struct tb_catalog *catalog, struct tb_er
     }
     free(buffer);
     if (result < 0)
-        return tb_hot_io_error(hot, error, result);
-    return whole ? 0 : tb_hot_damaged(hot, error, "its catalog fails its checksum");
+        return result;
+    return whole ? 0 : tb_device_damaged(keeper, error, "its catalog fails its checksum");
 }
 
 static void code_volume(struct tb_codec *codec, const struct tb_geometry *geometry, uint32_t number,
@@ -95,8 +96,8 @@ int tb_catalog_write(struct tb_hot *hot, const struct tb_catalog *catalog, uint6
             code_volume(&batch.records, &header->geometry, number, &catalog->volumes[number]);
     int result = -EOVERFLOW;
     if (!batch.records.failed)
-        result = tb_task_io(hot->tasks, TB_IO_WRITE, place(hot, segment),
-                            tb_batch_finish(&batch, header, buffer), buffer);
+        result =
+            tb_map_write(hot, place(hot, segment), tb_batch_finish(&batch, header, buffer), buffer);
     free(buffer);
     return result;
 }

@@ -1,6 +1,6 @@
 /* Folding a journal segment into the slot table and the catalog.
  *
- * It goes from the device to the device and never looks at the running pool, so recovery is the
+ * It goes from one keeper to all and never looks at the running pool, so recovery is the
  * same code. The header moves on last. Until then the segment can be folded again, which rewrites
  * every entry that a power cut may have torn. */
 #include "hot/hot.h"
@@ -10,6 +10,8 @@
 
 struct fold {
     struct tb_hot *hot;
+    struct tb_device *keeper;
+    struct tb_header header; /* a copy, for the worker */
     uint8_t *segment;
     uint64_t position;
     struct tb_catalog catalog;
@@ -25,7 +27,7 @@ static void take_records(struct fold *fold, struct tb_codec *records)
     while (tb_codec_left(records) > 0) {
         uint64_t offset = (uint64_t)(records->at - fold->segment);
         struct tb_record record = {0};
-        tb_code_record(records, &fold->hot->header.geometry, &record);
+        tb_code_record(records, &fold->header.geometry, &record);
         if (records->failed) {
             fold->damage = "its journal has a malformed record";
             return;
@@ -51,7 +53,7 @@ static int compare(const void *a, const void *b)
 static void parse(void *argument)
 {
     struct fold *fold = argument;
-    const struct tb_header *header = &fold->hot->header;
+    const struct tb_header *header = &fold->header;
     size_t bytes = header->geometry.segment_bytes;
     for (size_t at = 0, size; at < bytes && !fold->damage; at += size) {
         struct tb_batch batch;
@@ -77,7 +79,7 @@ static uint64_t entry_at(const struct fold *fold, size_t change)
 
 static void apply(const struct fold *fold, size_t change, uint8_t *entry)
 {
-    const struct tb_header *header = &fold->hot->header;
+    const struct tb_header *header = &fold->header;
     uint32_t offset = (uint32_t)fold->changes[change];
     struct tb_codec codec =
         tb_reader(fold->segment + offset, header->geometry.segment_bytes - offset);
@@ -86,7 +88,7 @@ static void apply(const struct fold *fold, size_t change, uint8_t *entry)
     tb_entry_encode(header, &record, entry);
 }
 
-static int update_table(const struct fold *fold)
+static int update_table(const struct fold *fold, struct tb_error *error)
 {
     struct tb_hot *hot = fold->hot;
     uint8_t *window = tb_alloc_buffer(WINDOW_BYTES + TB_BLOCK_BYTES);
@@ -98,53 +100,80 @@ static int update_table(const struct fold *fold)
             end++;
         uint64_t bytes =
             tb_round_up(entry_at(fold, end - 1) + hot->layout.entry_bytes, TB_BLOCK_BYTES) - at;
-        result = tb_task_io(hot->tasks, TB_IO_READ, at, bytes, window);
+        result = tb_map_read(fold->keeper, at, bytes, window, error);
         if (result < 0)
             break;
         for (size_t change = first; change < end; change++)
             apply(fold, change, window + (entry_at(fold, change) - at));
-        result = tb_task_io(hot->tasks, TB_IO_WRITE, at, bytes, window);
+        result = tb_map_write(hot, at, bytes, window);
     }
     free(window);
     return result;
 }
 
+/* One keeper may have a last batch that the other lacks. Were that folded into both tables, the
+ * other's journal would no longer explain its table. */
+static int share_segment(struct tb_hot *hot, uint64_t at, uint8_t *segment)
+{
+    if (__builtin_popcount(tb_map_keepers(hot)) < 2)
+        return 0;
+    int result = tb_map_write(hot, at, hot->header.geometry.segment_bytes, segment);
+    return result < 0 ? result : tb_hot_sync(hot);
+}
+
 static int run(struct fold *fold, uint64_t end_position, struct tb_error *error)
 {
     struct tb_hot *hot = fold->hot;
-    struct tb_header header = hot->header;
-    uint32_t bytes = header.geometry.segment_bytes;
-    int result =
-        tb_task_io(hot->tasks, TB_IO_READ, hot->layout.journal_at + header.segment % 2 * bytes,
-                   bytes, fold->segment);
+    uint32_t bytes = fold->header.geometry.segment_bytes;
+    uint64_t at = hot->layout.journal_at + fold->header.segment % 2 * bytes;
+    int result = tb_map_read(fold->keeper, at, bytes, fold->segment, error);
     if (result < 0)
-        return tb_hot_io_error(hot, error, result);
+        return result;
     tb_task_work(hot->tasks, parse, fold, bytes);
     if (!fold->damage && end_position != TB_NEVER && fold->position != end_position)
         fold->damage = "records are missing from the end of its journal";
     if (fold->damage)
-        return tb_hot_damaged(hot, error, fold->damage);
+        return tb_device_damaged(fold->keeper, error, fold->damage);
 
-    header.segment++;
-    header.position = fold->position;
-    result = update_table(fold);
+    if (end_position == TB_NEVER)
+        result = share_segment(hot, at, fold->segment);
     if (result == 0)
-        result = tb_catalog_write(hot, &fold->catalog, header.segment);
+        result = update_table(fold, error);
     if (result == 0)
-        result = tb_hot_write_header(hot, header);
-    return result < 0 ? tb_hot_io_error(hot, error, result) : 0;
+        result = tb_catalog_write(hot, &fold->catalog, fold->header.segment + 1);
+    return result < 0 ? result : tb_hot_write_header(hot, &fold->position);
 }
 
-int tb_hot_fold(struct tb_hot *hot, uint64_t end_position, struct tb_error *error)
+static int fold_from(struct tb_device *keeper, uint64_t end_position, struct tb_error *error)
 {
+    struct tb_hot *hot = keeper->hot;
     struct fold fold = {.hot = hot,
+                        .keeper = keeper,
+                        .header = hot->header,
                         .segment = tb_alloc_buffer(hot->header.geometry.segment_bytes),
                         .position = hot->header.position};
-    int result = tb_catalog_read(hot, &fold.catalog, error);
+    tb_error_set(error, -EOVERFLOW, "the catalog has outgrown its place");
+    int result = tb_catalog_read(keeper, &fold.catalog, error);
     if (result == 0)
         result = run(&fold, end_position, error);
     tb_catalog_destroy(&fold.catalog);
     free(fold.segment);
     free(fold.changes);
+    return tb_hot_check(hot, error) < 0 ? hot->failure.code : result;
+}
+
+int tb_hot_fold(struct tb_hot *hot, uint64_t end_position, struct tb_error *error)
+{
+    struct tb_error found;
+    struct tb_device *keeper;
+    int result;
+    tb_gate_hold(hot->tasks, &hot->map_gate);
+    do {
+        keeper = tb_map_keeper(hot);
+        result = fold_from(keeper, end_position, &found);
+    } while (result < 0 && tb_map_distrust(keeper, &found));
+    tb_gate_leave(&hot->map_gate, 1);
+    if (result < 0)
+        *error = found;
     return result;
 }

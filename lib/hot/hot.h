@@ -1,25 +1,16 @@
-/* The hot tier: one device, its slots, and the journal that makes their map durable.
+/* The local tiers: the devices, their slots, and the journal that makes their map durable.
  *
  * A change to the map is made in memory and appended to the tail, a ring that outlasts the process.
- * The journal's task writes the tail to the device in batches, and a full segment of batches is
- * folded into the slot table and the catalog. Everything here needs the pool's lock. */
+ * The journal's task writes the tail in batches, and a full segment of batches is folded into the
+ * slot table and the catalog. Those three are the map, of which up to two devices, the keepers,
+ * each have a whole copy. Everything here needs the pool's lock. */
 #ifndef TB_HOT_HOT_H
 #define TB_HOT_HOT_H
 
 #include "base/runs.h"
+#include "hot/device.h"
 #include "hot/record.h"
 #include "hot/slots.h"
-
-/* Syncs run one at a time, and each serves all who waited when it began. */
-struct tb_syncs {
-    struct tb_io io;
-    struct tb_event start;
-    uint64_t started;
-    uint64_t finished;
-    bool busy;
-    struct tb_waiters served;
-    struct tb_waiters next;
-};
 
 /* Positions count the bytes of all the records that the pool has ever made. */
 struct tb_journal {
@@ -38,27 +29,71 @@ struct tb_journal {
     struct tb_waiters waiters;
     struct tb_group writing;
     struct tb_group folding;
+    struct tb_gate batch; /* held while one is written and synced */
 };
 
 struct tb_hot {
     struct tb_tasks *tasks;
-    struct tb_header header;
-    struct tb_layout layout;
-    unsigned header_copy; /* one that is known to be whole */
+    struct tb_header header; /* the members are as the next write will have them */
+    struct tb_layout layout; /* of the map */
+    struct tb_device devices[TB_MAX_DEVICES];
     struct tb_slots slots;
     struct tb_journal journal;
-    struct tb_syncs syncs;
+    struct tb_hashring rings[2]; /* of the hot class and the warm one */
+    struct tb_flights flights;
+    _Atomic uint32_t align_bytes; /* that suits all devices */
+    uint64_t tickets;
+
+    struct tb_gate header_gate;
+    struct tb_gate map_gate;   /* held while the table or the catalog changes or is copied */
+    struct tb_gate host_gate;  /* held while the host opens, closes or notes devices */
+    uint64_t noted_membership; /* by the host */
+    struct tb_group chores;    /* the watchdog, and verdicts on devices */
+    struct tb_waiters settled; /* for such a verdict */
+    void (*changed)(struct tb_hot *hot); /* the members or their health; may be NULL */
+
     struct tb_error failure; /* once its code is set, nothing more is written */
     _Atomic bool failed;     /* the same, for those without the lock */
 };
 
-static inline uint64_t tb_hot_slot_at(const struct tb_hot *hot, uint32_t slot)
+#define TB_DEVICE_EACH(device, hot)                                                                \
+    for (struct tb_device * (device) = tb_hot_next(hot, 0); (device);                              \
+         (device) = tb_hot_next(hot, (unsigned)((device) - (hot)->devices) + 1))
+
+static inline struct tb_device *tb_hot_next(const struct tb_hot *hot, unsigned place)
 {
-    return hot->layout.slots_at + (uint64_t)slot * hot->header.geometry.extent_bytes;
+    while (place < TB_MAX_DEVICES && hot->header.members[place].state == TB_MEMBER_VACANT)
+        place++;
+    return place < TB_MAX_DEVICES ? (struct tb_device *)&hot->devices[place] : NULL;
 }
 
-/* A sync or a write of the map has failed, so what is durable is unknown until a restart. */
-void tb_hot_fail(struct tb_hot *hot, int code, const char *what);
+/* These two need no lock, for a slot that is held or locked. */
+static inline struct tb_device *tb_hot_device(const struct tb_hot *hot, uint32_t slot)
+{
+    return (struct tb_device *)&hot->devices[tb_slots_bank(&hot->slots, slot)];
+}
+
+static inline struct tb_span tb_hot_span(const struct tb_hot *hot, uint32_t slot,
+                                         uint32_t first_byte, uint32_t end_byte, void *data)
+{
+    struct tb_device *device = tb_hot_device(hot, slot);
+    uint64_t index = slot - device->member->first;
+    return (struct tb_span){
+        device, device->layout.slots_at + index * hot->header.geometry.extent_bytes + first_byte,
+        end_byte - first_byte, data};
+}
+
+static inline struct tb_bank *tb_device_bank(const struct tb_device *device)
+{
+    return &device->hot->slots.banks[device->place];
+}
+
+void tb_hot_init(struct tb_hot *hot, struct tb_tasks *tasks, const uint64_t *timeout_ms);
+void tb_hot_destroy(struct tb_hot *hot);
+
+/* A sync or a write has failed on the last keeper, so what is durable is unknown until a restart.
+ */
+void tb_hot_fail(struct tb_device *device, int code, const char *what);
 
 /* Copies the failure, if any, into `error`, and returns its code. */
 int tb_hot_check(const struct tb_hot *hot, struct tb_error *error);
@@ -66,17 +101,18 @@ int tb_hot_check(const struct tb_hot *hot, struct tb_error *error);
 /* Syncs. */
 
 /* A ticket stands for the writes that have completed so far. */
-static inline uint64_t tb_sync_ticket(const struct tb_hot *hot)
-{
-    return hot->syncs.started + 1;
-}
+uint64_t tb_sync_ticket(struct tb_hot *hot);
 
-/* Returns true if the ticket's writes are durable, or the device has failed. Else it posts `event`
+/* Returns true if the ticket's writes are durable on each device that is not out, or the pool has
+ * failed. Else it posts `event`
  * when that may have changed. The caller runs on the event's loop. */
 bool tb_sync_reach(struct tb_hot *hot, uint64_t ticket, struct tb_event *event);
 
 /* In a task. */
 int tb_hot_sync(struct tb_hot *hot);
+
+/* In a task: syncs the devices of a set, written or not, and waits for no verdict on them. */
+int tb_hot_sync_devices(struct tb_hot *hot, uint32_t places);
 
 /* The journal. */
 
@@ -86,7 +122,7 @@ enum tb_record_order {
     TB_RECORD_AFTER_DATA = 2, /* it must not become durable before the writes completed so far */
 };
 
-/* Whether a transaction fits, which it does once the device has failed. If not, `event`, unless
+/* Whether a transaction fits, which it does once the pool has failed. If not, `event`, unless
  * NULL, is posted when that may have changed. */
 bool tb_journal_room(struct tb_hot *hot, struct tb_event *event);
 void tb_journal_wait_for_room(struct tb_hot *hot);
@@ -129,38 +165,77 @@ struct tb_catalog {
 
 /* All that follows is for tasks. */
 
+/* The keeper to read the map from. */
+struct tb_device *tb_map_keeper(const struct tb_hot *hot);
+uint32_t tb_map_keepers(const struct tb_hot *hot);
+
+/* A keeper's copy has proved unreadable. Returns whether there is another to try. */
+bool tb_map_distrust(struct tb_device *keeper, const struct tb_error *error);
+
+int tb_map_read(struct tb_device *keeper, uint64_t offset_bytes, uint64_t bytes, void *data,
+                struct tb_error *error);
+
+/* Writes on all keepers. It fails only if the pool does. */
+int tb_map_write(struct tb_hot *hot, uint64_t offset_bytes, uint64_t bytes, void *data);
+
+uint32_t tb_map_choose_keepers(const struct tb_hot *hot);
+
+/* Moves the map to those, the two devices that suit it best. Returns whether it has. */
+bool tb_map_appoint(struct tb_hot *hot);
+
 /* Reads the catalog that the header names. Destroy it whatever the result. */
-int tb_catalog_read(struct tb_hot *hot, struct tb_catalog *catalog, struct tb_error *error);
+int tb_catalog_read(struct tb_device *keeper, struct tb_catalog *catalog, struct tb_error *error);
 int tb_catalog_write(struct tb_hot *hot, const struct tb_catalog *catalog, uint64_t segment);
 void tb_catalog_apply(struct tb_catalog *catalog, const struct tb_record *record);
 void tb_catalog_destroy(struct tb_catalog *catalog);
 
-/* Folds the oldest segment, which must end at `end_position` unless that is TB_NEVER. */
+/* Folds the oldest segment, which must end at `end_position` unless that is TB_NEVER. That is for a
+ * recovery, which also makes the keepers' copies of the segment agree. */
 int tb_hot_fold(struct tb_hot *hot, uint64_t end_position, struct tb_error *error);
 
-/* Syncs what was written before, then makes `header` the durable one. */
-int tb_hot_write_header(struct tb_hot *hot, struct tb_header header);
+/* Syncs the keepers, then makes the header durable on all devices. With `folded`, it moves on to
+ * the next segment, which starts there. It fails only if the pool does. */
+int tb_hot_write_header(struct tb_hot *hot, const uint64_t *folded);
 
-int tb_hot_clear_table(struct tb_hot *hot);
+/* Reads the newest whole copy. Returns how many are whole, if any is. */
+int tb_device_read_header(struct tb_device *device, struct tb_header *header,
+                          struct tb_error *error);
 
-/* Writes an empty device. */
-int tb_hot_format(struct tb_hot *hot, const struct tb_geometry *geometry, const char *settings,
+/* Writes the table's entries for the slots [first, end) as free. */
+int tb_hot_clear_table(struct tb_hot *hot, uint32_t first, uint32_t end, struct tb_error *error);
+
+/* Writes an empty pool, with member i of `plan` on the host's disk i. */
+int tb_hot_format(struct tb_hot *hot, const struct tb_header *plan, const char *settings,
                   struct tb_error *error);
 
-/* Folds all that an earlier run left, so that the table and the catalog are the whole truth. */
+/* Finds the pool's header and its members among the host's disks. It writes nothing. */
+int tb_hot_assemble(struct tb_hot *hot, struct tb_error *error);
+
+/* Folds all that an earlier run left, so that the table and the catalog are the whole truth.
+ * Returns 1 if twins may differ. */
 int tb_hot_recover(struct tb_hot *hot, struct tb_error *error);
 
-/* Visits each entry of the slot table, with the heat that was saved for it, until one fails. */
-typedef int tb_entry_fn(void *context, const struct tb_record *record, uint64_t heat);
-int tb_hot_scan(struct tb_hot *hot, tb_entry_fn *visit, void *context, struct tb_error *error);
+/* Ends what a format or a recovery began. */
+void tb_hot_stop(struct tb_hot *hot);
 
-int tb_hot_save_heat(struct tb_hot *hot, uint64_t (*heat)(void *context, uint32_t slot),
+/* Visits the entries of one device's slots, some at a time and with the heat that was saved for
+ * them, until a visit fails. */
+typedef int tb_entries_fn(void *context, const struct tb_record *records, const uint64_t *heat,
+                          uint32_t count);
+int tb_hot_scan(struct tb_device *device, tb_entries_fn *visit, void *context,
+                struct tb_error *error);
+
+/* Checks one keeper's copy of the table. */
+int tb_hot_check_table(struct tb_device *keeper, struct tb_error *error);
+
+/* Without `heat`, it writes zeros. */
+int tb_hot_save_heat(struct tb_device *device, uint64_t (*heat)(void *context, uint32_t slot),
                      void *context);
 
-/* Checks the headers, the catalog and the table of a pool that is running. */
+/* Checks the headers, the catalogs and the tables of a pool that is running. */
 int tb_hot_verify(struct tb_hot *hot, struct tb_error *error);
 
+/* Fails for a map that makes no sense, although its checksums hold. */
 int tb_hot_damaged(const struct tb_hot *hot, struct tb_error *error, const char *what);
-int tb_hot_io_error(const struct tb_hot *hot, struct tb_error *error, int code);
 
 #endif

@@ -78,7 +78,7 @@ static void fold(void *argument)
     struct tb_error error;
     if (tb_hot_fold(hot, hot->journal.segment_position, &error) < 0) {
         tb_log(LOG_ERR, "%s", error.message);
-        tb_hot_fail(hot, error.code, "folding the journal");
+        tb_hot_fail(tb_map_keeper(hot), error.code, "folding the journal");
     }
 }
 
@@ -115,10 +115,11 @@ int tb_journal_write(struct tb_hot *hot)
     size_t padded = tb_batch_finish(&batch, &hot->header, journal->buffer);
     uint64_t at =
         hot->layout.journal_at + journal->segment % 2 * segment_bytes + journal->segment_used_bytes;
-    int result = tb_task_io(hot->tasks, TB_IO_WRITE, at, padded, journal->buffer);
-    if (result < 0)
-        tb_hot_fail(hot, result, "a write to the journal");
-    if (tb_hot_sync(hot) < 0)
+    tb_gate_hold(hot->tasks, &journal->batch);
+    tb_map_write(hot, at, padded, journal->buffer);
+    tb_hot_sync(hot);
+    tb_gate_leave(&journal->batch, 1);
+    if (hot->failure.code)
         return hot->failure.code;
     journal->segment_used_bytes += (uint32_t)padded;
     journal->durable += bytes;

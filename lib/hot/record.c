@@ -6,7 +6,7 @@
 #define MAGIC "tierblkJ"
 
 enum {
-    RECORD_FLAGS = TB_RECORD_CLEAN | TB_RECORD_MAPPED,
+    RECORD_FLAGS = TB_RECORD_CLEAN | TB_RECORD_MAPPED | TB_RECORD_MIRRORED,
     ENTRY_USED = 0x40,
     ENTRY_FULL = 0x80,
     CHECK_BYTES = 4,
@@ -22,6 +22,8 @@ void tb_code_record(struct tb_codec *codec, const struct tb_geometry *geometry,
     case TB_RECORD_SLOT:
         tb_code_u8(codec, &record->flags);
         tb_code_u64(codec, &record->key);
+        if (record->flags & TB_RECORD_MIRRORED)
+            tb_code_u32(codec, &record->twin);
         tb_code_blob(codec, &record->blob, &record->blob_bytes);
         tb_code_require(codec, record->blob_bytes == 0 ||
                                    record->blob_bytes == tb_mask_bytes(geometry->extent_bytes));
@@ -50,7 +52,7 @@ void tb_code_record(struct tb_codec *codec, const struct tb_geometry *geometry,
 static uint64_t seed(const struct tb_header *header)
 {
     uint64_t value;
-    struct tb_codec codec = tb_reader(header->device_id, TB_ID_BYTES);
+    struct tb_codec codec = tb_reader(header->pool_id, TB_ID_BYTES);
     tb_code_u64(&codec, &value);
     return value;
 }
@@ -94,33 +96,36 @@ static uint32_t entry_check(const struct tb_header *header, uint32_t slot, const
     return (uint32_t)tb_checksum(entry + CHECK_BYTES, bytes - CHECK_BYTES, seed(header) + slot);
 }
 
-static void code_entry(struct tb_codec codec, uint32_t *check, uint8_t *flags, uint64_t *key)
+static void code_entry(struct tb_codec codec, uint32_t *check, uint8_t *flags, uint64_t *key,
+                       uint32_t *twin)
 {
     tb_code_u32(&codec, check);
     tb_code_u8(&codec, flags);
     tb_code_u64(&codec, key);
+    tb_code_u32(&codec, twin);
 }
 
 void tb_entry_encode(const struct tb_header *header, const struct tb_record *record, uint8_t *entry)
 {
     uint32_t check = 0;
     uint64_t key = record->key;
+    uint32_t twin = record->twin;
     uint8_t flags = record->flags & RECORD_FLAGS;
     if (record->kind == TB_RECORD_SLOT)
         flags |= record->blob_bytes ? ENTRY_USED : ENTRY_USED | ENTRY_FULL;
     memset(entry + TB_ENTRY_HEAD_BYTES, 0, tb_mask_bytes(header->geometry.extent_bytes));
     if (record->blob_bytes)
         memcpy(entry + TB_ENTRY_HEAD_BYTES, record->blob, record->blob_bytes);
-    code_entry(tb_writer(entry, TB_ENTRY_HEAD_BYTES), &check, &flags, &key);
+    code_entry(tb_writer(entry, TB_ENTRY_HEAD_BYTES), &check, &flags, &key, &twin);
     check = entry_check(header, record->number, entry);
-    code_entry(tb_writer(entry, TB_ENTRY_HEAD_BYTES), &check, &flags, &key);
+    code_entry(tb_writer(entry, TB_ENTRY_HEAD_BYTES), &check, &flags, &key, &twin);
 }
 
 bool tb_entry_decode(const struct tb_header *header, struct tb_record *record, const uint8_t *entry)
 {
     uint32_t check;
     uint8_t flags;
-    code_entry(tb_reader(entry, TB_ENTRY_HEAD_BYTES), &check, &flags, &record->key);
+    code_entry(tb_reader(entry, TB_ENTRY_HEAD_BYTES), &check, &flags, &record->key, &record->twin);
     record->kind = flags & ENTRY_USED ? TB_RECORD_SLOT : TB_RECORD_FREE;
     record->flags = flags & RECORD_FLAGS;
     record->blob = entry + TB_ENTRY_HEAD_BYTES;

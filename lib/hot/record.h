@@ -7,7 +7,7 @@
 #include "hot/layout.h"
 
 #define TB_ZERO_RECORD_BYTES 29U
-#define TB_ENTRY_HEAD_BYTES  13U
+#define TB_ENTRY_HEAD_BYTES  17U
 #define TB_BATCH_HEAD_BYTES  (TB_ENVELOPE_BYTES + 24U)
 
 enum tb_record_kind {
@@ -21,14 +21,16 @@ enum tb_record_kind {
 
 /* Of a slot record. */
 enum {
-    TB_RECORD_CLEAN = 1,  /* the store has the same content */
-    TB_RECORD_MAPPED = 2, /* the store has some content for the extent: a hint, for statistics */
+    TB_RECORD_CLEAN = 1,    /* the store has the same content */
+    TB_RECORD_MAPPED = 2,   /* the store has some content for the extent: a hint, for statistics */
+    TB_RECORD_MIRRORED = 4, /* slot `twin`, whose own record says free, has a second copy */
 };
 
 struct tb_record {
     uint8_t kind;
     uint8_t flags;
     uint32_t number;
+    uint32_t twin;
     uint64_t key;
     uint64_t first;
     uint64_t end;

@@ -1,20 +1,15 @@
 /* A chained hash table from keys to slots, and each slot's way from free to used and back. */
 #include "hot/slots.h"
 
-void tb_slots_init(struct tb_slots *slots, uint32_t count, uint32_t extent_bytes)
+#include <sched.h>
+
+void tb_slots_init(struct tb_slots *slots, uint32_t extent_bytes)
 {
-    uint32_t bucket_count = (uint32_t)tb_round_up(count / 2 + 1, TB_SLOT_SHARDS);
     *slots = (struct tb_slots){
-        .at = tb_alloc((size_t)count * sizeof *slots->at),
-        .count = count,
-        .buckets = tb_alloc((size_t)bucket_count * sizeof *slots->buckets),
-        .bucket_count = bucket_count,
         .shards = tb_alloc_buffer(TB_SLOT_SHARDS * sizeof *slots->shards),
-        .masks = tb_alloc((size_t)count * tb_mask_bytes(extent_bytes)),
         .mask_bytes = tb_mask_bytes(extent_bytes),
         .limbo = TB_NO_SLOT,
     };
-    memset(slots->buckets, 0xff, (size_t)bucket_count * sizeof *slots->buckets);
     for (size_t i = 0; i < TB_SLOT_SHARDS; i++)
         slots->shards[i] = (struct tb_shard){.lock = PTHREAD_MUTEX_INITIALIZER};
 }
@@ -22,10 +17,12 @@ void tb_slots_init(struct tb_slots *slots, uint32_t count, uint32_t extent_bytes
 void tb_slots_destroy(struct tb_slots *slots)
 {
     free(slots->at);
+    free(slots->twins);
     free(slots->buckets);
     free(slots->shards);
     free(slots->masks);
-    tb_set_clear(&slots->free);
+    for (unsigned bank = 0; bank < TB_MAX_DEVICES; bank++)
+        tb_set_clear(&slots->banks[bank].free);
 }
 
 /* The shards divide the bucket count, so a bucket lies in one shard. */
@@ -44,6 +41,99 @@ static pthread_mutex_t *lock(const struct tb_slots *slots, uint64_t key)
     pthread_mutex_t *mutex = &shard_of(slots, key)->lock;
     pthread_mutex_lock(mutex);
     return mutex;
+}
+
+static void chain(struct tb_slots *slots, uint32_t slot)
+{
+    uint32_t *bucket = bucket_of(slots, slots->at[slot].key);
+    slots->at[slot].next = *bucket;
+    *bucket = slot;
+}
+
+/* Memory that has only held zeros stays untouched, and so takes no room. */
+static void *widen(void *old, size_t old_bytes, size_t bytes)
+{
+    uint8_t *wide = tb_alloc(bytes);
+    for (size_t at = 0, part; at < old_bytes; at += part) {
+        part = tb_min(old_bytes - at, TB_BLOCK_BYTES);
+        if (!tb_is_zero((uint8_t *)old + at, part))
+            memcpy(wide + at, (uint8_t *)old + at, part);
+    }
+    free(old);
+    return wide;
+}
+
+/* A hit that has a shard's lock looks at `paused` first, so passing through each lock once leaves
+ * none inside. */
+static void pause_hits(struct tb_slots *slots, bool paused)
+{
+    for (size_t i = 0; i < TB_SLOT_SHARDS; i++) {
+        pthread_mutex_lock(&slots->shards[i].lock);
+        slots->shards[i].paused = paused;
+        pthread_mutex_unlock(&slots->shards[i].lock);
+    }
+}
+
+void tb_slots_grow(struct tb_slots *slots, uint32_t end)
+{
+    size_t old = slots->end;
+    if (end <= old)
+        return;
+    pause_hits(slots, true);
+    slots->at = widen(slots->at, old * sizeof *slots->at, end * sizeof *slots->at);
+    slots->twins = widen(slots->twins, old * sizeof *slots->twins, end * sizeof *slots->twins);
+    slots->masks = widen(slots->masks, old * slots->mask_bytes, (size_t)end * slots->mask_bytes);
+    slots->end = end;
+    slots->bucket_count = (uint32_t)tb_round_up(end / 2 + 1, TB_SLOT_SHARDS);
+    size_t bytes = slots->bucket_count * sizeof *slots->buckets;
+    slots->buckets = memset(tb_realloc(slots->buckets, bytes), 0xff, bytes);
+    for (uint32_t slot = 0; slot < old; slot++)
+        if (slots->at[slot].flags & TB_SLOT_LINKED)
+            chain(slots, slot);
+    pause_hits(slots, false);
+}
+
+/* For those without the pool's lock. */
+static pthread_mutex_t *lock_unpaused(const struct tb_slots *slots, uint64_t key)
+{
+    struct tb_shard *shard = shard_of(slots, key);
+    pthread_mutex_lock(&shard->lock);
+    while (shard->paused) {
+        pthread_mutex_unlock(&shard->lock);
+        sched_yield();
+        pthread_mutex_lock(&shard->lock);
+    }
+    return &shard->lock;
+}
+
+void tb_slots_assign(struct tb_slots *slots, unsigned bank, uint32_t first, uint32_t count)
+{
+    TB_ASSERT(!slots->banks[bank].open && slots->banks[bank].leaving == 0);
+    slots->banks[bank].range = (uint64_t)first << 32 | count;
+    tb_set_clear(&slots->banks[bank].free);
+}
+
+void tb_slots_open(struct tb_slots *slots, unsigned bank, bool open)
+{
+    slots->banks[bank].open = open;
+    slots->count = slots->free = slots->leaving = 0;
+    for (const struct tb_bank *it = slots->banks; it < slots->banks + TB_MAX_DEVICES; it++) {
+        slots->count += it->open ? tb_bank_count(it) : 0;
+        slots->free += it->open ? (uint32_t)it->free.count : 0;
+        slots->leaving += it->open ? it->leaving : 0;
+    }
+    tb_waiters_wake(&slots->room);
+}
+
+static struct tb_bank *bank_of(struct tb_slots *slots, uint32_t slot)
+{
+    return &slots->banks[tb_slots_bank(slots, slot)];
+}
+
+void tb_slots_give(struct tb_slots *slots, uint32_t slot)
+{
+    struct tb_bank *bank = bank_of(slots, slot);
+    slots->free += tb_set_add(&bank->free, slot) && bank->open;
 }
 
 uint32_t tb_slots_find(const struct tb_slots *slots, uint64_t key)
@@ -71,9 +161,10 @@ bool tb_slots_cover(const struct tb_slots *slots, uint32_t slot, uint32_t first_
 
 uint32_t tb_slots_hit_read(struct tb_slots *slots, uint64_t key)
 {
-    pthread_mutex_t *mutex = lock(slots, key);
+    pthread_mutex_t *mutex = lock_unpaused(slots, key);
     uint32_t slot = tb_slots_find(slots, key);
-    if (slot != TB_NO_SLOT && (slots->at[slot].flags & TB_SLOT_FULL))
+    if (slot != TB_NO_SLOT &&
+        (slots->at[slot].flags & (TB_SLOT_FULL | TB_SLOT_UNSURE)) == TB_SLOT_FULL)
         slots->at[slot].readers++;
     else
         slot = TB_NO_SLOT;
@@ -81,16 +172,20 @@ uint32_t tb_slots_hit_read(struct tb_slots *slots, uint64_t key)
     return slot;
 }
 
-uint32_t tb_slots_hit_write(struct tb_slots *slots, uint64_t key, const _Atomic uint64_t *gen)
+uint32_t tb_slots_hit_write(struct tb_slots *slots, uint64_t key, const _Atomic uint64_t *gen,
+                            uint32_t *twin)
 {
     const unsigned needed = TB_SLOT_FULL | TB_SLOT_DIRTY;
-    pthread_mutex_t *mutex = lock(slots, key);
+    pthread_mutex_t *mutex = lock_unpaused(slots, key);
     uint32_t slot = tb_slots_find(slots, key);
     if (slot != TB_NO_SLOT && (slots->at[slot].flags & (needed | TB_SLOT_LOCKED)) == needed &&
         slots->at[slot].gen == (uint32_t)*gen)
         slots->at[slot].writers++;
     else
         slot = TB_NO_SLOT;
+    *twin = slot == TB_NO_SLOT ? TB_NO_SLOT : tb_slots_twin(slots, slot);
+    if (*twin != TB_NO_SLOT)
+        slots->at[*twin].writers++;
     pthread_mutex_unlock(mutex);
     return slot;
 }
@@ -103,11 +198,10 @@ void tb_slots_hold(struct tb_slots *slots, uint32_t slot, bool write)
     pthread_mutex_unlock(mutex);
 }
 
-bool tb_slots_release(struct tb_slots *slots, uint32_t slot, bool write, uint64_t *key)
+bool tb_slots_release(struct tb_slots *slots, uint32_t slot, bool write, uint64_t key)
 {
+    pthread_mutex_t *mutex = lock_unpaused(slots, key);
     struct tb_slot *it = &slots->at[slot];
-    *key = it->key;
-    pthread_mutex_t *mutex = lock(slots, it->key);
     --*(write ? &it->writers : &it->readers);
     bool orphan = it->flags & TB_SLOT_ORPHAN;
     bool settle = it->watched && it->writers == 0 && !(orphan && it->readers);
@@ -128,8 +222,10 @@ static void free_when_idle(struct tb_slots *slots, uint32_t slot)
     pthread_mutex_unlock(mutex);
     if (busy)
         return;
-    slots->leaving--;
-    tb_set_add(&slots->free, slot);
+    struct tb_bank *bank = bank_of(slots, slot);
+    bank->leaving--;
+    slots->leaving -= bank->open;
+    tb_slots_give(slots, slot);
     tb_waiters_wake(&slots->room);
 }
 
@@ -141,12 +237,14 @@ void tb_slots_settle(struct tb_slots *slots, uint32_t slot, uint64_t key)
         free_when_idle(slots, slot);
 }
 
-uint32_t tb_slots_take(struct tb_slots *slots, uint64_t key, uint32_t neighbour)
+uint32_t tb_slots_take(struct tb_slots *slots, unsigned bank, uint64_t key, uint32_t neighbour)
 {
-    uint64_t slot = tb_set_next(&slots->free, neighbour == TB_NO_SLOT ? 0 : neighbour + 1);
+    struct tb_set *free = &slots->banks[bank].free;
+    uint64_t slot = tb_set_next(free, neighbour == TB_NO_SLOT ? 0 : neighbour + 1);
     if (slot == TB_NEVER)
-        slot = tb_set_next(&slots->free, 0);
-    TB_ASSERT(tb_set_remove(&slots->free, slot));
+        slot = tb_set_next(free, 0);
+    TB_ASSERT(slots->banks[bank].open && tb_set_remove(free, slot));
+    slots->free--;
     slots->at[slot] = (struct tb_slot){.key = key};
     /* Masks that are only read take no memory. */
     uint8_t *mask = tb_slots_mask(slots, (uint32_t)slot);
@@ -155,26 +253,64 @@ uint32_t tb_slots_take(struct tb_slots *slots, uint64_t key, uint32_t neighbour)
     return (uint32_t)slot;
 }
 
-void tb_slots_link(struct tb_slots *slots, uint32_t slot)
+bool tb_slots_claim(struct tb_slots *slots, uint32_t slot, uint64_t key)
+{
+    if (tb_slots_bank(slots, slot) == TB_MAX_DEVICES || slots->at[slot].flags)
+        return false;
+    struct tb_bank *bank = bank_of(slots, slot);
+    slots->free -= tb_set_remove(&bank->free, slot) && bank->open;
+    slots->at[slot] = (struct tb_slot){.key = key, .flags = TB_SLOT_TWIN};
+    return true;
+}
+
+void tb_slots_expect(const struct tb_slots *slots, uint64_t key)
+{
+    __builtin_prefetch(bucket_of(slots, key), 1);
+}
+
+void tb_slots_load(struct tb_slots *slots, uint32_t slot, uint64_t key, unsigned flags)
+{
+    slots->at[slot] = (struct tb_slot){.key = key, .flags = (uint16_t)(flags | TB_SLOT_LINKED)};
+    chain(slots, slot);
+}
+
+static void unchain(struct tb_slots *slots, uint32_t slot)
 {
     struct tb_slot *it = &slots->at[slot];
-    pthread_mutex_t *mutex = lock(slots, it->key);
-    uint32_t *bucket = bucket_of(slots, it->key);
-    it->flags |= TB_SLOT_LINKED;
-    it->next = *bucket;
-    *bucket = slot;
+    uint32_t *link = bucket_of(slots, it->key);
+    while (*link != slot)
+        link = &slots->at[*link].next;
+    *link = it->next;
+    it->flags &= (uint16_t)~TB_SLOT_LINKED;
+}
+
+void tb_slots_link(struct tb_slots *slots, uint32_t slot, uint32_t old)
+{
+    pthread_mutex_t *mutex = lock(slots, slots->at[slot].key);
+    if (old != TB_NO_SLOT)
+        unchain(slots, old);
+    slots->at[slot].flags |= TB_SLOT_LINKED;
+    chain(slots, slot);
     pthread_mutex_unlock(mutex);
 }
 
 void tb_slots_unlink(struct tb_slots *slots, uint32_t slot)
 {
+    pthread_mutex_t *mutex = lock(slots, slots->at[slot].key);
+    unchain(slots, slot);
+    pthread_mutex_unlock(mutex);
+}
+
+void tb_slots_set_twin(struct tb_slots *slots, uint32_t slot, uint32_t twin)
+{
     struct tb_slot *it = &slots->at[slot];
     pthread_mutex_t *mutex = lock(slots, it->key);
-    uint32_t *link = bucket_of(slots, it->key);
-    while (*link != slot)
-        link = &slots->at[*link].next;
-    *link = it->next;
-    it->flags &= (uint8_t)~TB_SLOT_LINKED;
+    it->flags &= (uint16_t)~TB_SLOT_MIRRORED;
+    if (twin != TB_NO_SLOT) {
+        it->flags |= TB_SLOT_MIRRORED;
+        slots->at[twin].flags |= TB_SLOT_TWIN;
+        slots->twins[slot] = twin;
+    }
     pthread_mutex_unlock(mutex);
 }
 
@@ -182,7 +318,7 @@ void tb_slots_flag(struct tb_slots *slots, uint32_t slot, unsigned set, unsigned
 {
     struct tb_slot *it = &slots->at[slot];
     pthread_mutex_t *mutex = lock(slots, it->key);
-    it->flags = (uint8_t)((it->flags & ~clear) | set);
+    it->flags = (uint16_t)((it->flags & ~clear) | set);
     pthread_mutex_unlock(mutex);
     if (clear & TB_SLOT_LOCKED)
         tb_waiters_wake(tb_slots_waiters(slots, slot));
@@ -215,7 +351,9 @@ void tb_slots_retire(struct tb_slots *slots, uint32_t slot)
     tb_slots_flag(slots, slot, 0, TB_SLOT_LOCKED);
     slots->at[slot].next = slots->limbo;
     slots->limbo = slot;
-    slots->leaving++;
+    struct tb_bank *bank = bank_of(slots, slot);
+    bank->leaving++;
+    slots->leaving += bank->open;
 }
 
 void tb_slots_free_limbo(struct tb_slots *slots, uint32_t list)

@@ -13,14 +13,19 @@
 #define TB_NO_SLOT UINT32_MAX
 
 enum {
-    TB_SLOT_FULL = 1,      /* every sector is valid, and the mask means nothing */
-    TB_SLOT_DIRTY = 2,     /* the store lacks this content */
-    TB_SLOT_SEALED = 4,    /* recorded as clean, so no write may touch it yet */
-    TB_SLOT_MAPPED = 8,    /* as TB_RECORD_MAPPED */
-    TB_SLOT_LOCKED = 16,   /* someone has it for a few device transfers; only reads may start */
-    TB_SLOT_LINKED = 32,   /* tb_slots_find finds it */
-    TB_SLOT_RECORDED = 64, /* the journal has heard of it */
-    TB_SLOT_ORPHAN = 128,  /* free as soon as its last transfer ends */
+    TB_SLOT_FULL = 1,       /* every sector is valid, and the mask means nothing */
+    TB_SLOT_DIRTY = 2,      /* the store lacks this content */
+    TB_SLOT_SEALED = 4,     /* recorded as clean, so no write may touch it yet */
+    TB_SLOT_MAPPED = 8,     /* as TB_RECORD_MAPPED */
+    TB_SLOT_LOCKED = 16,    /* someone has it for a few device transfers; only reads may start */
+    TB_SLOT_LINKED = 32,    /* tb_slots_find finds it */
+    TB_SLOT_RECORDED = 64,  /* the journal has heard of it */
+    TB_SLOT_ORPHAN = 128,   /* free as soon as its last transfer ends */
+    TB_SLOT_MIRRORED = 256, /* its twin, on another device, gets every write too */
+    TB_SLOT_TWIN = 512,     /* it is the second copy of another slot */
+    TB_SLOT_UNSURE = 1024,  /* a crash may have left its twin different, so no read may start */
+    TB_SLOT_LOST = 2048,    /* it is dirty, and its only device has failed */
+    TB_SLOT_FAULTY = 4096,  /* a read of it has failed, so another copy should take over */
 };
 
 struct tb_slot {
@@ -29,7 +34,7 @@ struct tb_slot {
     uint32_t gen;  /* its volume's generation at the last write */
     uint16_t readers;
     uint16_t writers; /* apart from the one that has it locked */
-    uint8_t flags;
+    uint16_t flags;
     bool watched; /* someone waits for its transfers to end */
 };
 
@@ -37,26 +42,80 @@ struct tb_slot {
 
 struct tb_shard {
     _Alignas(64) pthread_mutex_t lock;
+    bool paused;               /* the arrays are being replaced */
     struct tb_waiters waiters; /* under the pool's lock */
+};
+
+/* One device's slots, which have consecutive numbers. */
+struct tb_bank {
+    _Atomic uint64_t range; /* the first above their count, as one word for those without a lock */
+    struct tb_set free;
+    uint32_t leaving; /* slots that are retired but not free yet */
+    bool open;        /* it takes new data */
 };
 
 struct tb_slots {
     struct tb_slot *at;
-    uint32_t count;
+    uint32_t *twins;
+    uint32_t end; /* above every slot's number */
     uint32_t *buckets;
     uint32_t bucket_count;
     struct tb_shard *shards;
     uint8_t *masks;
     uint32_t mask_bytes;
-    struct tb_set free;
+    struct tb_bank banks[TB_MAX_DEVICES];
+    uint32_t count; /* these three are of the open banks */
+    uint32_t free;
+    uint32_t leaving;
     uint32_t limbo;         /* slots whose release no batch holds yet */
-    uint32_t leaving;       /* slots that are retired but not free yet */
     struct tb_waiters room; /* for a free slot, or for whatever else lets a write go on */
 };
 
-/* No slot is free at first. */
-void tb_slots_init(struct tb_slots *slots, uint32_t count, uint32_t extent_bytes);
+void tb_slots_init(struct tb_slots *slots, uint32_t extent_bytes);
 void tb_slots_destroy(struct tb_slots *slots);
+
+/* Makes room for the numbers under `end`. Hits wait meanwhile. */
+void tb_slots_grow(struct tb_slots *slots, uint32_t end);
+
+/* Gives a closed bank its numbers, none of which is free at first. */
+void tb_slots_assign(struct tb_slots *slots, unsigned bank, uint32_t first, uint32_t count);
+void tb_slots_open(struct tb_slots *slots, unsigned bank, bool open);
+void tb_slots_give(struct tb_slots *slots, uint32_t slot);
+
+static inline uint32_t tb_bank_first(const struct tb_bank *bank)
+{
+    return (uint32_t)(bank->range >> 32);
+}
+
+static inline uint32_t tb_bank_count(const struct tb_bank *bank)
+{
+    return (uint32_t)bank->range;
+}
+
+static inline uint32_t tb_bank_used(const struct tb_bank *bank)
+{
+    return tb_bank_count(bank) - (uint32_t)bank->free.count - bank->leaving;
+}
+
+/* Needs no lock. Returns TB_MAX_DEVICES for a number that is not in use. */
+static inline unsigned tb_slots_bank(const struct tb_slots *slots, uint32_t slot)
+{
+    unsigned bank = 0;
+    for (; bank < TB_MAX_DEVICES; bank++) {
+        uint64_t range = slots->banks[bank].range;
+        if (slot - (uint32_t)(range >> 32) < (uint32_t)range)
+            break;
+    }
+    return bank;
+}
+
+static inline uint32_t tb_slots_twin(const struct tb_slots *slots, uint32_t slot)
+{
+    return slots->at[slot].flags & TB_SLOT_MIRRORED ? slots->twins[slot] : TB_NO_SLOT;
+}
+
+/* `twin` may be TB_NO_SLOT. Retiring the one before is the caller's job. */
+void tb_slots_set_twin(struct tb_slots *slots, uint32_t slot, uint32_t twin);
 
 uint32_t tb_slots_find(const struct tb_slots *slots, uint64_t key);
 
@@ -71,22 +130,31 @@ bool tb_slots_cover(const struct tb_slots *slots, uint32_t slot, uint32_t first_
                     uint32_t end_byte);
 
 /* Hits, without the pool's lock. Each returns TB_NO_SLOT unless the slot is full and, for a write,
- * was written in generation `*gen` already. */
+ * was written in generation `*gen` already. A write holds the twin too. */
 uint32_t tb_slots_hit_read(struct tb_slots *slots, uint64_t key);
-uint32_t tb_slots_hit_write(struct tb_slots *slots, uint64_t key, const _Atomic uint64_t *gen);
+uint32_t tb_slots_hit_write(struct tb_slots *slots, uint64_t key, const _Atomic uint64_t *gen,
+                            uint32_t *twin);
 
 /* Starts a transfer that keeps the slot from being reused. */
 void tb_slots_hold(struct tb_slots *slots, uint32_t slot, bool write);
 
 /* Ends a transfer, with or without the pool's lock. If it returns true, take that lock and call
  * tb_slots_settle. */
-bool tb_slots_release(struct tb_slots *slots, uint32_t slot, bool write, uint64_t *key);
+bool tb_slots_release(struct tb_slots *slots, uint32_t slot, bool write, uint64_t key);
 void tb_slots_settle(struct tb_slots *slots, uint32_t slot, uint64_t key);
 
-/* Takes a free slot for `key`, the one after `neighbour` if it can. There must be one. */
-uint32_t tb_slots_take(struct tb_slots *slots, uint64_t key, uint32_t neighbour);
+/* Takes a free slot of an open bank for `key`, the one after `neighbour` if it can. */
+uint32_t tb_slots_take(struct tb_slots *slots, unsigned bank, uint64_t key, uint32_t neighbour);
 
-void tb_slots_link(struct tb_slots *slots, uint32_t slot);
+/* Takes a slot that the table has as free, or has not come to yet, for a twin. */
+bool tb_slots_claim(struct tb_slots *slots, uint32_t slot, uint64_t key);
+
+/* While the pool starts there are no hits, so these need no shard lock. */
+void tb_slots_expect(const struct tb_slots *slots, uint64_t key);
+void tb_slots_load(struct tb_slots *slots, uint32_t slot, uint64_t key, unsigned flags);
+
+/* Links a slot. With `old`, which has the same key, it takes that one's place in one step. */
+void tb_slots_link(struct tb_slots *slots, uint32_t slot, uint32_t old);
 void tb_slots_unlink(struct tb_slots *slots, uint32_t slot);
 
 /* Clearing TB_SLOT_LOCKED wakes those who wait for the slot. */

@@ -1,30 +1,19 @@
-/* Shared syncs, and what happens when one fails.
+/* Shared syncs, and the failure of the whole pool.
  *
  * A sync is submitted on the loop of one who waits for it, so a flush stays on its own thread, and
- * that loop is sure to outlive the sync. */
+ * that loop is sure to outlive the sync. Only devices that have been written are synced. */
 #include "hot/tail.h"
 
-int tb_hot_damaged(const struct tb_hot *hot, struct tb_error *error, const char *what)
-{
-    return tb_fail(error, -EBADMSG,
-                   "%s is damaged: %s; adopt the volumes into a new pool to get their last "
-                   "checkpoints",
-                   hot->tasks->env->disk->path, what);
-}
+#include <stdatomic.h>
 
-int tb_hot_io_error(const struct tb_hot *hot, struct tb_error *error, int code)
+void tb_hot_fail(struct tb_device *device, int code, const char *what)
 {
-    return tb_fail(error, code, "I/O on %s failed: %s", hot->tasks->env->disk->path,
-                   strerror(-code));
-}
-
-void tb_hot_fail(struct tb_hot *hot, int code, const char *what)
-{
+    struct tb_hot *hot = device->hot;
     if (hot->failure.code)
         return;
     tb_error_set(&hot->failure, -EIO,
                  "%s: %s failed: %s; writes are refused until the daemon is restarted",
-                 hot->tasks->env->disk->path, what, strerror(-code));
+                 device->path, what, strerror(-code));
     hot->failed = true;
     tb_log(LOG_CRIT, "%s", hot->failure.message);
     /* A later sync may succeed although the data that these records map is gone. */
@@ -32,6 +21,9 @@ void tb_hot_fail(struct tb_hot *hot, int code, const char *what)
     tb_waiters_wake(&hot->journal.waiters);
     tb_waiters_wake(&hot->journal.writer);
     tb_waiters_wake(&hot->slots.room);
+    tb_waiters_wake(&hot->settled);
+    TB_DEVICE_EACH(each, hot)
+    tb_waiters_wake(&each->syncs.next);
 }
 
 int tb_hot_check(const struct tb_hot *hot, struct tb_error *error)
@@ -41,56 +33,94 @@ int tb_hot_check(const struct tb_hot *hot, struct tb_error *error)
     return hot->failure.code;
 }
 
-static void finished(struct tb_event *event);
-
-static void begin(struct tb_hot *hot, struct tb_loop *loop)
+static void collect(struct tb_device *device, uint64_t ticket)
 {
-    struct tb_syncs *syncs = &hot->syncs;
-    syncs->started++;
-    syncs->served = syncs->next;
-    syncs->next = (struct tb_waiters){0};
-    syncs->io = (struct tb_io){
-        .done = {.loop = loop, .run = finished}, .disk = hot->tasks->env->disk, .op = TB_IO_SYNC};
-    loop->submit(loop, &syncs->io);
+    if (device->written && atomic_exchange(&device->written, false))
+        device->syncs.owed = ticket;
 }
 
-static void handed_over(struct tb_event *event)
+uint64_t tb_sync_ticket(struct tb_hot *hot)
 {
-    struct tb_hot *hot = TB_CONTAINER(event, struct tb_hot, syncs.start);
-    pthread_mutex_lock(&hot->tasks->lock);
-    begin(hot, event->loop);
-    pthread_mutex_unlock(&hot->tasks->lock);
+    hot->tickets++;
+    TB_DEVICE_EACH(device, hot)
+    collect(device, hot->tickets);
+    return hot->tickets;
 }
 
 static void finished(struct tb_event *event)
 {
-    struct tb_hot *hot = TB_CONTAINER(event, struct tb_hot, syncs.io.done);
-    struct tb_syncs *syncs = &hot->syncs;
-    pthread_mutex_t *lock = &hot->tasks->lock;
+    struct tb_device *device = TB_CONTAINER(event, struct tb_device, syncs.io.done);
+    struct tb_syncs *syncs = &device->syncs;
+    pthread_mutex_t *lock = &device->hot->tasks->lock;
     pthread_mutex_lock(lock);
     if (syncs->io.result < 0)
-        tb_hot_fail(hot, syncs->io.result, "a sync");
+        tb_device_fail(device, syncs->io.result, "a sync");
     syncs->finished = syncs->started;
+    syncs->busy = false;
     tb_waiters_wake(&syncs->served);
-    syncs->busy = syncs->next.first != NULL;
-    if (syncs->busy) {
-        syncs->start = (struct tb_event){.loop = syncs->next.first->loop, .run = handed_over};
-        tb_event_post(&syncs->start);
-    }
+    /* The first of the others starts the next sync, for them all. */
+    if (device->health >= TB_DEVICE_FAILING)
+        tb_waiters_wake(&syncs->next);
+    else if (syncs->next.first)
+        tb_event_post(tb_waiters_pop(&syncs->next));
     pthread_mutex_unlock(lock);
 }
 
+static void begin(struct tb_device *device, struct tb_loop *loop)
+{
+    struct tb_syncs *syncs = &device->syncs;
+    syncs->started = ++device->hot->tickets;
+    collect(device, syncs->started);
+    syncs->busy = true;
+    syncs->served = syncs->next;
+    syncs->next = (struct tb_waiters){0};
+    syncs->io = (struct tb_io){.done = {.loop = loop, .run = finished}, .op = TB_IO_SYNC};
+    tb_device_submit(device, &syncs->io, true);
+}
+
+/* What to wait for, or NULL. A sync that serves the ticket is always seen to its end. */
+static struct tb_waiters *pursue(struct tb_device *device, uint64_t ticket, struct tb_loop *loop)
+{
+    struct tb_syncs *syncs = &device->syncs;
+    if (syncs->finished >= ticket)
+        return NULL;
+    if (syncs->busy && syncs->started >= ticket)
+        return &syncs->served;
+    if (device->hot->failure.code || device->health >= TB_DEVICE_FAILING)
+        return NULL;
+    if (syncs->busy)
+        return &syncs->next;
+    begin(device, loop);
+    return &syncs->served;
+}
+
+static bool pursue_all(struct tb_hot *hot, uint64_t ticket, uint32_t forced, struct tb_event *event)
+{
+    struct tb_waiters *awaited = NULL;
+    TB_DEVICE_EACH(device, hot)
+    {
+        uint64_t needed =
+            forced ? (forced >> device->place & 1) * ticket : tb_min(device->syncs.owed, ticket);
+        struct tb_waiters *waiters = pursue(device, needed, event->loop);
+        awaited = awaited ? awaited : waiters;
+    }
+    if (awaited)
+        tb_waiters_add(awaited, event);
+    return !awaited;
+}
+
+/* Were a device's failure not durable first, a restart would trust a copy that lacks the writes. */
 bool tb_sync_reach(struct tb_hot *hot, uint64_t ticket, struct tb_event *event)
 {
-    struct tb_syncs *syncs = &hot->syncs;
-    if (syncs->finished >= ticket || hot->failure.code)
-        return true;
-    tb_waiters_add(syncs->started >= ticket ? &syncs->served : &syncs->next, event);
-    if (!syncs->busy) {
-        syncs->busy = true;
-        begin(hot, event->loop);
-    }
-    return false;
+    return pursue_all(hot, ticket, 0, event) && tb_hot_is_settled(hot, event);
+}
+
+int tb_hot_sync_devices(struct tb_hot *hot, uint32_t places)
+{
+    uint64_t ticket = ++hot->tickets;
+    while (places && !pursue_all(hot, ticket, places, tb_task_event(hot->tasks)))
+        tb_task_suspend(hot->tasks);
+    return hot->failure.code;
 }
 
 static int reach(struct tb_hot *hot, uint64_t ticket)

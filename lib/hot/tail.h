@@ -6,9 +6,10 @@
 #include "hot/hot.h"
 
 struct tb_tail {
-    /* Ties the tail to one boot, one device and one generation. 0 while it is not to be trusted. */
+    /* Ties the tail to one boot, one pool and one generation. 0 while it is not to be trusted. */
     _Atomic uint64_t stamp;
     _Atomic uint64_t published; /* the position after the last whole transaction */
+    _Atomic uint32_t failing;   /* the places of devices whose failure is not durable yet */
     _Alignas(64) uint8_t ring[];
 };
 
@@ -19,7 +20,7 @@ static inline struct tb_tail *tb_tail_of(const struct tb_hot *hot)
 
 static inline uint64_t tb_tail_stamp(const struct tb_hot *hot)
 {
-    uint64_t stamp = tb_checksum(hot->header.device_id, TB_ID_BYTES, hot->header.generation);
+    uint64_t stamp = tb_checksum(hot->header.pool_id, TB_ID_BYTES, hot->header.generation);
     return tb_checksum(hot->tasks->env->boot_id, TB_ID_BYTES, stamp) | 1;
 }
 

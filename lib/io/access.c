@@ -26,7 +26,7 @@ static void tell_policy(struct tb_volume *volume, const struct tb_access *access
         uint32_t slot = tb_resident_serving(volume, extent);
         next = tb_min((extent + 1) * pool->extent_bytes, end_bytes);
         if (slot != TB_NO_SLOT)
-            tb_policy_touch(pool->policy, slot, (uint32_t)(next - at), now_ms);
+            tb_tiers_touch(pool, slot, (uint32_t)(next - at), now_ms);
     }
     pool->touched = true;
     if (access->op != TB_OP_READ || access->length_bytes == 0)

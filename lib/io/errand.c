@@ -6,26 +6,24 @@
 #define STATUS_SPANS 65536 /* looked at for one reply */
 
 /* Takes what the slot has. Returns whether that was all, or an error. */
-static int read_slot(struct tb_volume *volume, uint32_t slot, struct tb_patchwork *part,
+static int read_slot(struct tb_work *work, uint32_t slot, struct tb_patchwork *part,
                      struct tb_error *error)
 {
-    struct tb_pool *pool = volume->pool;
-    struct tb_slots *slots = &pool->hot.slots;
+    struct tb_pool *pool = work->lane->pool;
     uint8_t valid[TB_MASK_MAX_BYTES];
-    tb_slots_copy_mask(slots, slot, valid);
-    if (tb_is_zero(valid, slots->mask_bytes))
+    if (!tb_work_may_use(work, slot))
+        return tb_fail(error, -EIO, "its device has failed");
+    tb_slots_copy_mask(&pool->hot.slots, slot, valid);
+    if (tb_is_zero(valid, pool->hot.slots.mask_bytes))
         return false;
-    uint64_t first_byte = tb_round_down(part->first_byte, TB_BLOCK_BYTES);
+    uint32_t first_byte = (uint32_t)tb_round_down(part->first_byte, TB_BLOCK_BYTES);
+    uint32_t end_byte = (uint32_t)tb_round_up(part->end_byte, TB_BLOCK_BYTES);
     uint8_t *extent = tb_alloc_buffer(pool->extent_bytes);
-    tb_slots_hold(slots, slot, false);
-    int result =
-        tb_task_io(&pool->tasks, TB_IO_READ, tb_hot_slot_at(&pool->hot, slot) + first_byte,
-                   tb_round_up(part->end_byte, TB_BLOCK_BYTES) - first_byte, extent + first_byte);
-    uint64_t key;
-    if (tb_slots_release(slots, slot, false, &key))
-        tb_slots_settle(slots, slot, key);
-    result = result < 0 ? tb_hot_io_error(&pool->hot, error, result)
-                        : tb_patchwork_fill(part, extent, valid);
+    int result = tb_resident_read(pool, slot, first_byte, end_byte, extent + first_byte, error);
+    if (result == 0)
+        result = tb_patchwork_fill(part, extent, valid);
+    else if (tb_work_may_restart(work))
+        result = work->errand_stumbled = true;
     free(extent);
     return result;
 }
@@ -35,6 +33,7 @@ static int read_chunk(struct tb_work *work, const struct tb_asker *asker)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
     uint32_t extent_bytes = volume->pool->extent_bytes;
+    struct tb_tasks *tasks = &volume->pool->tasks;
     uint32_t mask_bytes = tb_mask_bytes(extent_bytes);
     size_t capacity = tb_min(work->end_bytes - work->cursor_bytes, CHUNK_BYTES) / extent_bytes + 2;
     struct tb_want *wants = tb_alloc(capacity * sizeof *wants);
@@ -45,9 +44,11 @@ static int read_chunk(struct tb_work *work, const struct tb_asker *asker)
         struct tb_spot spot = tb_spot_at(work, work->cursor_bytes);
         struct tb_patchwork part = {spot.data, masks + i * mask_bytes, spot.first_byte,
                                     spot.end_byte};
-        uint32_t slot = tb_resident_find(volume, spot.extent);
+        uint32_t slot;
+        while (!tb_resident_reach(volume, spot.extent, false, tb_task_event(tasks), &slot))
+            tb_task_suspend(tasks);
         bool zero = tb_runs_cover(&volume->zeros, spot.extent);
-        result = slot == TB_NO_SLOT ? 0 : read_slot(volume, slot, &part, asker->error);
+        result = slot == TB_NO_SLOT ? 0 : read_slot(work, slot, &part, asker->error);
         if (result == 0 && zero)
             tb_patchwork_fill(&part, NULL, NULL);
         else if (result == 0)
@@ -63,11 +64,29 @@ static int read_chunk(struct tb_work *work, const struct tb_asker *asker)
     return result;
 }
 
-/* The write then finds the extent whole, or else comes back. */
+/* The write then finds the extent mirrored, or else comes back. */
+static int prepare_twins(struct tb_work *work)
+{
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    uint32_t extent_bytes = volume->pool->extent_bytes;
+    struct tb_run run = {work->cursor_bytes / extent_bytes,
+                         tb_div_up(work->end_bytes, extent_bytes), 0};
+    int result = tb_mirror_make(volume, run, &work->cancelled);
+    if (result != -EIO || !tb_work_may_restart(work))
+        return result;
+    work->errand_stumbled = true;
+    work->cursor_bytes = work->end_bytes;
+    return 0;
+}
+
+/* The same, to find it whole. */
 static int prepare_write(struct tb_work *work, const struct tb_asker *asker)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
     struct tb_want want = {.extent = work->cursor_bytes / volume->pool->extent_bytes, .own = true};
+    uint32_t slot = tb_resident_find(volume, want.extent);
+    if (slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_LOST))
+        return 0;
     return tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, asker);
 }
 
@@ -111,6 +130,10 @@ static int run_errand(struct tb_work *work, struct tb_error *error)
     struct tb_asker asker = tb_volume_asker(request->volume, since_us, &work->cancelled, error);
     if (request->op == TB_OP_STATUS)
         return report_status(work, &asker);
+    if (work->mirroring) {
+        tb_error_set(error, -EIO, "its second copy cannot be made");
+        return prepare_twins(work);
+    }
     if (work->cursor_bytes == work->end_bytes)
         return tb_cut_await_checkpoint(request->volume, &work->cancelled, NULL, error);
     return request->op == TB_OP_READ ? read_chunk(work, &asker) : prepare_write(work, &asker);

@@ -3,7 +3,11 @@
  * A request walks its extents with a cursor, and starts a piece for each device transfer. A hit
  * takes only a shard lock. Anything else takes the pool's lock, decides, and either starts a piece
  * or parks the request on a list of waiters, to go on from the same cursor. What needs the store
- * becomes an errand for the mover. */
+ * becomes an errand for the mover.
+ *
+ * A hit does not ask whether its device is well. If a transfer fails where the pool has other
+ * devices, the request waits for the verdict on that one and then starts over, with no more hits.
+ */
 #ifndef TB_IO_LANE_H
 #define TB_IO_LANE_H
 
@@ -30,6 +34,10 @@ struct __attribute__((may_alias)) tb_work {
     uint32_t pieces;
     int result;
     int errand_result;
+    uint8_t restarts;
+    bool mirroring; /* its errand is to get a slot a twin */
+    bool errand_stumbled;
+    bool stumbled;  /* it has to start over */
     bool announced; /* the policy has heard of it */
     bool cold;
     bool paced;
@@ -62,11 +70,17 @@ enum tb_piece_stage {
 /* Part of a request, in one slot or in several neighbouring ones. */
 struct tb_piece {
     struct tb_io io;
+    struct tb_io twin_io;
     struct tb_work *work;
     struct tb_piece *next;
     enum tb_piece_stage stage;
+    uint64_t key; /* of the first slot */
     uint32_t slot;
+    uint32_t twin; /* that a write goes to as well, or TB_NO_SLOT */
     uint32_t slots;
+    uint32_t lost; /* the slot that this one is to replace, or TB_NO_SLOT */
+    uint32_t align_bytes;
+    uint8_t transfers;   /* in flight */
     uint32_t first_byte; /* from the start of the first slot */
     uint32_t end_byte;
     uint8_t *data;
@@ -95,13 +109,13 @@ struct tb_lane {
     struct tb_pool *pool;
     struct tb_loop *loop;
     uint32_t extent_bytes;
-    uint32_t align_bytes;
     uint8_t *zeros; /* one extent */
 
     struct tb_piece *free_pieces;
     struct tb_piece *growing; /* not submitted yet, as the next extent may join it */
     uint8_t *free_scratch;    /* each starts with a pointer to the next */
     uint32_t unmade_scratch;
+    uint32_t transfers;
     struct tb_waiters starved; /* for a piece or for scratch */
 
     struct tb_event alarm;
@@ -113,10 +127,12 @@ struct tb_lane {
 /* Where a request's cursor is. */
 struct tb_spot {
     uint64_t extent;
+    uint64_t key;
+    uint32_t align_bytes; /* grows when a device with larger sectors is added */
     uint32_t first_byte;
     uint32_t end_byte;
     uint8_t *data;
-    bool direct; /* aligned as the device needs */
+    bool direct; /* aligned as the devices need */
 };
 
 static inline struct tb_spot tb_spot_at(const struct tb_work *work, uint64_t cursor_bytes)
@@ -126,6 +142,7 @@ static inline struct tb_spot tb_spot_at(const struct tb_work *work, uint64_t cur
     uint32_t first_byte = (uint32_t)cursor_bytes & (lane->extent_bytes - 1);
     struct tb_spot spot = {
         .extent = cursor_bytes >> __builtin_ctz(lane->extent_bytes),
+        .align_bytes = lane->pool->hot.align_bytes,
         .first_byte = first_byte,
         .end_byte =
             (uint32_t)tb_min(lane->extent_bytes, work->end_bytes - cursor_bytes + first_byte),
@@ -133,8 +150,9 @@ static inline struct tb_spot tb_spot_at(const struct tb_work *work, uint64_t cur
                     ? lane->zeros
                     : (uint8_t *)request->data + (cursor_bytes - request->offset_bytes),
     };
+    spot.key = tb_key(request->volume->number, spot.extent);
     spot.direct =
-        ((spot.first_byte | spot.end_byte | (uintptr_t)spot.data) & (lane->align_bytes - 1)) == 0;
+        ((spot.first_byte | spot.end_byte | (uintptr_t)spot.data) & (spot.align_bytes - 1)) == 0;
     return spot;
 }
 
@@ -147,6 +165,12 @@ bool tb_trim_step(struct tb_work *work);
 bool tb_work_may_write(struct tb_work *work);
 
 void tb_work_advance(struct tb_work *work);
+
+/* Whether a request whose transfer has failed could do better by starting over. */
+bool tb_work_may_restart(const struct tb_work *work);
+
+/* With the pool's lock: false, with a line in the log, if the slot has no data to be trusted. */
+bool tb_work_may_use(struct tb_work *work, uint32_t slot);
 
 /* Whether there is scratch. If not, the request is parked. */
 bool tb_lane_has_scratch(struct tb_work *work);

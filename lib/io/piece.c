@@ -1,8 +1,9 @@
-/* Pieces: a request's transfers on the hot device. Each stage waits for what its name says, and
+/* Pieces: a request's transfers on the devices. Each stage waits for what its name says, and
  * `advance` runs when that may have come. */
 #include "io/lane.h"
 
 #define JOINED_BYTES (4 * TB_MIB)
+#define TIMED_ONE_IN 256
 
 static void advance(struct tb_event *event);
 
@@ -34,8 +35,12 @@ struct tb_piece *tb_piece_make(struct tb_work *work, const struct tb_spot *spot,
     lane->free_pieces = piece->next;
     *piece = (struct tb_piece){.io.done = {.loop = lane->loop, .run = advance},
                                .work = work,
+                               .key = spot->key,
                                .slot = slot,
+                               .twin = TB_NO_SLOT,
                                .slots = 1,
+                               .lost = TB_NO_SLOT,
+                               .align_bytes = spot->align_bytes,
                                .first_byte = spot->first_byte,
                                .end_byte = spot->end_byte,
                                .data = spot->data,
@@ -58,25 +63,84 @@ static void give_back(struct tb_piece *piece)
     lane->free_pieces = piece;
 }
 
+/* `slot` is where the transfer went, and `other` is the second copy. */
+static void account(struct tb_piece *piece, const struct tb_io *io, uint32_t slot, uint32_t other)
+{
+    struct tb_pool *pool = piece->work->lane->pool;
+    if (io->op == TB_IO_WRITE)
+        tb_device_note_write(tb_hot_device(&pool->hot, slot));
+    if (io->result == 0)
+        return;
+    tb_pool_lock(pool);
+    tb_log(LOG_ERR, "I/O for volume %s on %s failed: %s",
+           tb_request_of(piece->work)->volume->chain.name, tb_hot_device(&pool->hot, slot)->path,
+           strerror(-io->result));
+    for (uint32_t i = 0; i < (io->op == TB_IO_READ ? piece->slots : 1); i++)
+        tb_resident_blame(pool, slot + i, other, io->op == TB_IO_WRITE, io->result);
+    tb_pool_unlock(pool);
+}
+
+static void transferred(struct tb_piece *piece)
+{
+    if (--piece->transfers > 0)
+        return;
+    bool mirrored = piece->stage == TB_PIECE_WRITE && piece->twin != TB_NO_SLOT;
+    account(piece, &piece->io, piece->stage == TB_PIECE_ASIDE_WRITE ? piece->aside : piece->slot,
+            mirrored ? piece->twin : TB_NO_SLOT);
+    if (mirrored)
+        account(piece, &piece->twin_io, piece->twin, piece->slot);
+    if (mirrored && piece->io.result == 0)
+        piece->io.result = piece->twin_io.result;
+    piece->io.done.run = advance;
+    advance(&piece->io.done);
+}
+
+static void own_done(struct tb_event *event)
+{
+    transferred(TB_CONTAINER(event, struct tb_piece, io.done));
+}
+
+static void twin_done(struct tb_event *event)
+{
+    transferred(TB_CONTAINER(event, struct tb_piece, twin_io.done));
+}
+
+static void issue(struct tb_piece *piece, struct tb_io *io, void (*done)(struct tb_event *event),
+                  struct tb_span span)
+{
+    struct tb_lane *lane = piece->work->lane;
+    bool write = piece->stage == TB_PIECE_WRITE || piece->stage == TB_PIECE_ASIDE_WRITE;
+    *io = (struct tb_io){.done = {.loop = lane->loop, .run = done},
+                         .op = write ? TB_IO_WRITE : TB_IO_READ,
+                         .offset_bytes = span.offset_bytes,
+                         .length_bytes = (uint32_t)span.length_bytes,
+                         .data = span.data};
+    piece->transfers++;
+    tb_device_submit(span.device, io, lane->transfers++ % TIMED_ONE_IN == 0);
+}
+
 static void submit(struct tb_piece *piece, enum tb_piece_stage stage, uint32_t slot,
                    uint32_t first_byte, uint32_t end_byte, uint8_t *data)
 {
-    struct tb_lane *lane = piece->work->lane;
+    const struct tb_hot *hot = &piece->work->lane->pool->hot;
     piece->stage = stage;
-    piece->io.disk = lane->pool->tasks.env->disk;
-    piece->io.op =
-        stage == TB_PIECE_WRITE || stage == TB_PIECE_ASIDE_WRITE ? TB_IO_WRITE : TB_IO_READ;
-    piece->io.offset_bytes = tb_hot_slot_at(&lane->pool->hot, slot) + first_byte;
-    piece->io.length_bytes = end_byte - first_byte;
-    piece->io.data = data;
-    lane->loop->submit(lane->loop, &piece->io);
+    /* A device with larger sectors has joined since the piece was made. */
+    if ((first_byte | end_byte | (uintptr_t)data) & (hot->align_bytes - 1)) {
+        piece->io.result = -EAGAIN;
+        tb_event_post(&piece->io.done);
+        return;
+    }
+    issue(piece, &piece->io, own_done, tb_hot_span(hot, slot, first_byte, end_byte, data));
+    if (stage == TB_PIECE_WRITE && piece->twin != TB_NO_SLOT)
+        issue(piece, &piece->twin_io, twin_done,
+              tb_hot_span(hot, piece->twin, first_byte, end_byte, data));
 }
 
 /* Moves the piece's own range, or the blocks around it by way of the scratch. */
 static void transfer(struct tb_piece *piece, enum tb_piece_stage stage)
 {
     const struct tb_lane *lane = piece->work->lane;
-    uint32_t unit = piece->whole ? lane->extent_bytes : lane->align_bytes;
+    uint32_t unit = piece->whole ? lane->extent_bytes : piece->align_bytes;
     uint32_t first_byte = piece->first_byte & ~(unit - 1);
     uint32_t end_byte = (piece->end_byte + unit - 1) & ~(unit - 1);
     if (piece->scratch && stage == TB_PIECE_WRITE)
@@ -93,10 +157,21 @@ void tb_piece_submit_growing(struct tb_lane *lane)
     lane->growing = NULL;
 }
 
+static bool follows(const struct tb_piece *growing, uint32_t first, uint32_t slot)
+{
+    const struct tb_slots *slots = &growing->work->lane->pool->hot.slots;
+    if (first == TB_NO_SLOT || slot == TB_NO_SLOT)
+        return first == slot;
+    return first + growing->slots == slot &&
+           tb_slots_bank(slots, first) == tb_slots_bank(slots, slot);
+}
+
 static bool joins(const struct tb_piece *growing, const struct tb_piece *piece)
 {
     uint32_t bytes = growing->end_byte - growing->first_byte;
-    return growing->locked == piece->locked && growing->slot + growing->slots == piece->slot &&
+    return growing->locked == piece->locked && growing->key + growing->slots == piece->key &&
+           follows(growing, growing->slot, piece->slot) &&
+           follows(growing, growing->twin, piece->twin) && growing->lost == piece->lost &&
            growing->data + bytes == piece->data && bytes < JOINED_BYTES;
 }
 
@@ -118,24 +193,30 @@ void tb_piece_start(struct tb_piece *piece)
     }
 }
 
-static void finish(struct tb_piece *piece)
+static void release(const struct tb_piece *piece, uint32_t first)
 {
-    struct tb_work *work = piece->work;
-    struct tb_pool *pool = work->lane->pool;
-    for (uint32_t slot = piece->slot; !piece->locked && slot < piece->slot + piece->slots; slot++) {
-        uint64_t key;
-        if (tb_slots_release(&pool->hot.slots, slot, piece->stage != TB_PIECE_READ, &key)) {
+    struct tb_pool *pool = piece->work->lane->pool;
+    for (uint32_t i = 0; i < piece->slots; i++) {
+        if (tb_slots_release(&pool->hot.slots, first + i, piece->stage != TB_PIECE_READ,
+                             piece->key + i)) {
             tb_pool_lock(pool);
-            tb_slots_settle(&pool->hot.slots, slot, key);
+            tb_slots_settle(&pool->hot.slots, first + i, piece->key + i);
             tb_pool_unlock(pool);
         }
     }
-    if (piece->io.result < 0) {
-        tb_log(LOG_ERR, "I/O for volume %s on %s failed: %s",
-               tb_request_of(work)->volume->chain.name, pool->tasks.env->disk->path,
-               strerror(-piece->io.result));
+}
+
+static void finish(struct tb_piece *piece)
+{
+    struct tb_work *work = piece->work;
+    if (piece->io.result < 0 && tb_work_may_restart(work))
+        work->stumbled = true;
+    else if (piece->io.result < 0)
         work->result = -EIO;
-    }
+    if (!piece->locked)
+        release(piece, piece->slot);
+    if (!piece->locked && piece->twin != TB_NO_SLOT)
+        release(piece, piece->twin);
     give_back(piece);
     tb_waiters_wake(&work->lane->starved);
     if (work->stage == TB_WORK_DRAIN && work->pieces == 0)
@@ -157,6 +238,24 @@ static void record_slot(struct tb_pool *pool, uint32_t slot, uint32_t first_byte
     tb_resident_record(pool, slot, TB_RECORD_NEEDED | TB_RECORD_AFTER_DATA);
 }
 
+static void replace_lost(const struct tb_piece *piece)
+{
+    struct tb_pool *pool = piece->work->lane->pool;
+    struct tb_slots *slots = &pool->hot.slots;
+    if (piece->io.result == 0) {
+        tb_slots_flag(slots, piece->lost, TB_SLOT_FULL, 0);
+        tb_resident_set_lost(pool, piece->lost, false);
+        tb_resident_write(pool, piece->lost);
+        tb_resident_shift(pool, piece->lost, piece->slot, piece->twin,
+                          TB_RECORD_NEEDED | TB_RECORD_AFTER_DATA);
+        return;
+    }
+    tb_slots_flag(slots, piece->lost, 0, TB_SLOT_LOCKED);
+    tb_slots_retire(slots, piece->slot);
+    if (piece->twin != TB_NO_SLOT)
+        tb_slots_retire(slots, piece->twin);
+}
+
 static bool record(struct tb_piece *piece)
 {
     struct tb_pool *pool = piece->work->lane->pool;
@@ -165,6 +264,10 @@ static bool record(struct tb_piece *piece)
         return false;
     if (pool->hot.failure.code)
         piece->io.result = -EIO;
+    if (piece->lost != TB_NO_SLOT) {
+        replace_lost(piece);
+        return true;
+    }
     for (uint32_t i = 0; i < piece->slots; i++) {
         uint32_t slot = piece->slot + i;
         uint32_t end_byte = (uint32_t)tb_min(piece->end_byte - i * extent_bytes, extent_bytes);
@@ -232,7 +335,7 @@ static void start_write(struct tb_piece *piece)
         memset(piece->scratch, 0, lane->extent_bytes);
         transfer(piece, TB_PIECE_WRITE);
     } else {
-        bool ragged = (piece->first_byte | piece->end_byte) & (lane->align_bytes - 1);
+        bool ragged = (piece->first_byte | piece->end_byte) & (piece->align_bytes - 1);
         transfer(piece, ragged ? TB_PIECE_MERGE_READ : TB_PIECE_WRITE);
     }
 }

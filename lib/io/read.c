@@ -1,14 +1,20 @@
 /* One extent of a read. */
 #include "io/lane.h"
 
-/* Returns a held slot, or TB_NO_SLOT with `*going` false if the request is now the mover's. */
-static uint32_t read_slowly(struct tb_work *work, const struct tb_spot *spot, bool *going)
+/* Returns a held slot, or TB_NO_SLOT with `*going` false if the request has to wait. */
+static uint32_t read_slowly(struct tb_work *work, struct tb_spot *spot, bool *going)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
     struct tb_pool *pool = volume->pool;
     tb_pool_lock(pool);
-    uint32_t slot = tb_resident_serving(volume, spot->extent);
-    if (tb_slots_cover(&pool->hot.slots, slot, spot->first_byte, spot->end_byte)) {
+    uint32_t slot = TB_NO_SLOT;
+    if (!tb_resident_reach(volume, spot->extent, true, &work->event, &slot)) {
+        *going = false;
+    } else if (!tb_work_may_use(work, slot)) {
+        work->result = -EIO;
+        slot = TB_NO_SLOT;
+    } else if (tb_slots_cover(&pool->hot.slots, slot, spot->first_byte, spot->end_byte)) {
+        spot->key = pool->hot.slots.at[slot].key;
         tb_slots_hold(&pool->hot.slots, slot, false);
     } else if (slot != TB_NO_SLOT || !tb_volume_is_blank(volume, spot->extent, spot->extent + 1)) {
         tb_access_announce(work->lane, work);
@@ -28,7 +34,7 @@ bool tb_read_step(struct tb_work *work)
     if (!going)
         return false;
     uint32_t slot =
-        tb_slots_hit_read(&volume->pool->hot.slots, tb_key(volume->number, spot.extent));
+        work->restarts ? TB_NO_SLOT : tb_slots_hit_read(&volume->pool->hot.slots, spot.key);
     if (slot == TB_NO_SLOT)
         slot = read_slowly(work, &spot, &going);
     if (slot != TB_NO_SLOT) {

@@ -2,6 +2,7 @@
 #include "io/lane.h"
 
 #define SCRATCH_BYTES (4 * TB_MIB)
+#define MAX_RESTARTS  4
 
 struct tb_lane *tb_lane_create(struct tb_pool *pool, struct tb_loop *loop)
 {
@@ -9,7 +10,7 @@ struct tb_lane *tb_lane_create(struct tb_pool *pool, struct tb_loop *loop)
     lane->pool = pool;
     lane->loop = loop;
     lane->extent_bytes = pool->extent_bytes;
-    lane->align_bytes = pool->tasks.env->disk->align_bytes;
+
     lane->zeros = memset(tb_alloc_buffer(lane->extent_bytes), 0, lane->extent_bytes);
     lane->unmade_scratch = (uint32_t)tb_clamp(SCRATCH_BYTES / lane->extent_bytes, 2, 64);
     for (size_t i = 0; i < TB_LANE_PIECES; i++) {
@@ -41,6 +42,37 @@ bool tb_work_may_write(struct tb_work *work)
     else if (work->cancelled)
         work->result = -ECANCELED;
     return work->result == 0;
+}
+
+bool tb_work_may_use(struct tb_work *work, uint32_t slot)
+{
+    struct tb_pool *pool = work->lane->pool;
+    if (slot == TB_NO_SLOT || !tb_resident_is(pool, slot, TB_SLOT_LOST | TB_SLOT_UNSURE))
+        return true;
+    tb_log(LOG_ERR, "I/O error on volume %s at byte %ju: the data was on %s, which has failed",
+           tb_request_of(work)->volume->chain.name, (uintmax_t)work->cursor_bytes,
+           tb_hot_device(&pool->hot, slot)->path);
+    return false;
+}
+
+bool tb_work_may_restart(const struct tb_work *work)
+{
+    return work->lane->pool->hot.flights.guarded && work->restarts < MAX_RESTARTS;
+}
+
+/* Doing its first part twice does no harm, as it has not been acknowledged. */
+static void restart(struct tb_work *work)
+{
+    struct tb_pool *pool = work->lane->pool;
+    tb_pool_lock(pool);
+    if (tb_hot_is_settled(&pool->hot, &work->event)) {
+        work->stage = TB_WORK_WALK;
+        work->cursor_bytes = tb_request_of(work)->offset_bytes;
+        work->stumbled = false;
+        work->restarts++;
+        tb_event_post(&work->event);
+    }
+    tb_pool_unlock(pool);
 }
 
 static bool step(struct tb_work *work)
@@ -110,6 +142,10 @@ static bool run_stages(struct tb_work *work)
     if (work->stage == TB_WORK_DRAIN) {
         if (work->pieces > 0)
             return false;
+        if (work->stumbled && work->result == 0) {
+            restart(work);
+            return false;
+        }
         bool flushing = work->result == 0 && wants_flush(tb_request_of(work));
         work->stage = flushing ? TB_WORK_FLUSH : TB_WORK_DONE;
     }
@@ -130,6 +166,8 @@ static void resume(struct tb_event *event)
     struct tb_work *work = TB_CONTAINER(event, struct tb_work, event);
     if (work->result == 0)
         work->result = work->errand_result;
+    work->stumbled |= work->errand_stumbled;
+    work->errand_stumbled = work->mirroring = false;
     tb_work_advance(work);
 }
 

@@ -58,6 +58,7 @@ static bool trim(struct tb_work *work)
         uint32_t slot = tb_resident_find(volume, extent);
         bool locked = tb_resident_is(pool, slot, TB_SLOT_LOCKED);
         if (locked && extent == first) {
+            tb_resident_urge(pool, slot);
             tb_waiters_add(tb_slots_waiters(&pool->hot.slots, slot), &work->event);
             return false;
         }

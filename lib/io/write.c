@@ -2,9 +2,10 @@
 #include "io/lane.h"
 
 static struct tb_piece *make_piece(struct tb_work *work, const struct tb_spot *spot, uint32_t slot,
-                                   bool scratch, bool locked)
+                                   uint32_t twin, bool scratch, bool locked)
 {
     struct tb_piece *piece = tb_piece_make(work, spot, slot, scratch);
+    piece->twin = twin;
     piece->locked = locked;
     piece->stage = scratch ? TB_PIECE_DRAIN : TB_PIECE_WRITE;
     return piece;
@@ -46,7 +47,7 @@ static bool write_new(struct tb_work *work, const struct tb_spot *spot, struct t
     uint32_t slot = tb_resident_add(volume, spot->extent, TB_ARRIVAL_WRITE);
     tb_resident_write(pool, slot);
     tb_resident_set_mapped(pool, slot, !blank);
-    *piece = make_piece(work, spot, slot, scratch, true);
+    *piece = make_piece(work, spot, slot, tb_slots_twin(&pool->hot.slots, slot), scratch, true);
     (*piece)->whole = whole;
     return true;
 }
@@ -56,13 +57,34 @@ static bool find_aside_room(struct tb_work *work, uint64_t extent)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
     struct tb_pool *pool = volume->pool;
-    if (pool->hot.slots.free.count > 0)
+    if (pool->hot.slots.free > 0)
         return true;
     work->paced = true;
     tb_set_add(&volume->cut.urgent, extent);
     tb_waiters_add(&pool->hot.slots.room, &work->event);
     tb_waiters_wake(&pool->space.evictor);
     return false;
+}
+
+/* The lost slot stays until the new one is recorded, or a crash would uncover the store's old data.
+ */
+static bool write_lost(struct tb_work *work, const struct tb_spot *spot, uint32_t lost,
+                       struct tb_piece **piece)
+{
+    struct tb_pool *pool = work->lane->pool;
+    uint32_t twin = TB_NO_SLOT;
+    if (!spot->direct && !tb_lane_has_scratch(work))
+        return false;
+    if (!tb_space_has_slots(pool, true)) {
+        tb_waiters_add(&pool->hot.slots.room, &work->event);
+        return false;
+    }
+    uint32_t slot = tb_space_take(pool, spot->key, TB_NO_SLOT, &twin);
+    tb_slots_flag(&pool->hot.slots, lost, TB_SLOT_LOCKED, TB_SLOT_SEALED);
+    tb_resident_write(pool, lost);
+    *piece = make_piece(work, spot, slot, twin, !spot->direct, true);
+    (*piece)->lost = lost;
+    return true;
 }
 
 static bool write_over(struct tb_work *work, const struct tb_spot *spot, uint32_t slot,
@@ -75,7 +97,15 @@ static bool write_over(struct tb_work *work, const struct tb_spot *spot, uint32_
         tb_waiters_add(tb_slots_waiters(slots, slot), &work->event);
         return false;
     }
-    if (splits_cold_sector(slots, slot, spot)) {
+    if (tb_resident_is(pool, slot, TB_SLOT_LOST) &&
+        spot->end_byte - spot->first_byte == pool->extent_bytes)
+        return write_lost(work, spot, slot, piece);
+    if (!tb_work_may_use(work, slot)) {
+        work->result = -EIO;
+        return true;
+    }
+    work->mirroring = tb_mirror_is_due(pool, slot);
+    if (work->mirroring || splits_cold_sector(slots, slot, spot)) {
         tb_errand_start(work);
         return false;
     }
@@ -87,16 +117,19 @@ static bool write_over(struct tb_work *work, const struct tb_spot *spot, uint32_
         (sealed && !tb_journal_room(&pool->hot, &work->event)))
         return false;
 
+    uint32_t twin = tb_slots_twin(slots, slot);
     bool locked =
         sealed || scratch || !tb_slots_cover(slots, slot, spot->first_byte, spot->end_byte);
     if (locked)
         tb_slots_flag(slots, slot, TB_SLOT_LOCKED, TB_SLOT_SEALED);
     else
         tb_slots_hold(slots, slot, true);
+    if (!locked && twin != TB_NO_SLOT)
+        tb_slots_hold(slots, twin, true);
     tb_resident_write(pool, slot);
-    *piece = make_piece(work, spot, slot, scratch, locked);
+    *piece = make_piece(work, spot, slot, twin, scratch, locked);
     if (claimed) {
-        (*piece)->aside = tb_slots_take(slots, slots->at[slot].key, TB_NO_SLOT);
+        (*piece)->aside = tb_space_take(pool, spot->key, TB_NO_SLOT, NULL);
         (*piece)->gen = volume->cut.gen;
         tb_slots_copy_mask(slots, slot, tb_slots_mask(slots, (*piece)->aside));
         pool->asides++;
@@ -119,15 +152,15 @@ bool tb_write_step(struct tb_work *work)
     struct tb_piece *piece = NULL;
     bool going = true;
     uint32_t slot = TB_NO_SLOT;
-    if (spot.direct && !work->cancelled)
-        slot =
-            tb_slots_hit_write(&pool->hot.slots, tb_key(volume->number, spot.extent), &volume->gen);
+    uint32_t twin = TB_NO_SLOT;
+    if (spot.direct && !work->cancelled && !work->restarts)
+        slot = tb_slots_hit_write(&pool->hot.slots, spot.key, &volume->gen, &twin);
     if (slot != TB_NO_SLOT) {
-        piece = make_piece(work, &spot, slot, false, false);
+        piece = make_piece(work, &spot, slot, twin, false, false);
     } else {
         tb_pool_lock(pool);
-        slot = tb_resident_find(volume, spot.extent);
-        if (tb_work_may_write(work))
+        going = tb_resident_reach(volume, spot.extent, false, &work->event, &slot);
+        if (going && tb_work_may_write(work))
             going = slot == TB_NO_SLOT ? write_new(work, &spot, &piece)
                                        : write_over(work, &spot, slot, &piece);
         tb_pool_unlock(pool);

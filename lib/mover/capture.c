@@ -55,7 +55,7 @@ static void take(struct chunk *chunk, uint32_t limit)
         if (tb_resident_is(pool, slot, TB_SLOT_LOCKED) || tb_slots_written(slots, slot)) {
             if (chunk->count > 0)
                 return;
-            tb_task_wait(&pool->tasks, tb_slots_waiters(slots, slot));
+            tb_resident_await(pool, slot);
             continue;
         }
         tb_slots_flag(slots, slot, TB_SLOT_LOCKED, 0);
@@ -71,10 +71,14 @@ static int read_slots(struct chunk *chunk, struct tb_error *error)
     struct tb_pool *pool = chunk->volume->pool;
     struct tb_span *spans = tb_alloc(chunk->count * sizeof *spans);
     for (uint32_t i = 0; i < chunk->count; i++)
-        spans[i] = (struct tb_span){tb_hot_slot_at(&pool->hot, chunk->items[i].slot),
-                                    chunk->extent_bytes, data_of(chunk, i)};
-    int result = tb_task_transfer(&pool->tasks, TB_IO_READ, spans, chunk->count);
+        spans[i] = tb_hot_span(&pool->hot, chunk->items[i].slot, 0, chunk->extent_bytes,
+                               data_of(chunk, i));
+    int result = tb_hot_transfer(&pool->hot, TB_IO_READ, spans, chunk->count, 0, error);
     free(spans);
+    /* This finds the faulty slot, so that the next cut can use its twin. */
+    for (uint32_t i = 0; i < chunk->count && result < 0 && pool->twins > 0; i++)
+        tb_resident_read(pool, chunk->items[i].slot, 0, chunk->extent_bytes, data_of(chunk, i),
+                         NULL);
     for (uint32_t i = 0; i < chunk->count; i++) {
         pool->asides -= chunk->items[i].aside;
         if (chunk->items[i].aside)
@@ -84,7 +88,7 @@ static int read_slots(struct chunk *chunk, struct tb_error *error)
     }
     tb_waiters_wake(&pool->hot.slots.room);
     tb_space_review(pool);
-    return result < 0 ? tb_hot_io_error(&pool->hot, error, result) : 0;
+    return result;
 }
 
 /* No extent can block a cut: what cannot be read stays in the map, under a masked frame. */

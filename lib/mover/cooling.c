@@ -1,7 +1,8 @@
 /* The slow sweep over all slots: what has cooled leaves, and what is clean and idle is sealed.
  *
  * An uploaded slot is clean only in memory. On the device it stays dirty, so that writing it again
- * needs no record. Sealing it costs the next write a sync, and saves a restart the upload. */
+ * needs no record. Sealing it costs the next write a sync, and saves a restart the upload. It also
+ * frees the slot's twin. */
 #include "mover/mover.h"
 
 #define STRIDE_SLOTS    256
@@ -16,33 +17,43 @@
 static bool is_sealable(const struct tb_pool *pool, uint32_t slot)
 {
     return tb_resident_is(pool, slot, TB_SLOT_LINKED) &&
-           !tb_resident_is(pool, slot, TB_SLOT_DIRTY | TB_SLOT_SEALED | TB_SLOT_LOCKED);
+           !tb_resident_is(pool, slot, TB_SLOT_DIRTY | TB_SLOT_LOCKED) &&
+           (!tb_resident_is(pool, slot, TB_SLOT_SEALED) ||
+            tb_resident_is(pool, slot, TB_SLOT_MIRRORED));
 }
 
-/* Its content was synced before the commit that made it clean. */
-static void seal(struct tb_pool *pool, uint32_t slot)
+/* A twin costs a slot, so it is kept only while the extent is written for checkpoint upon
+ * checkpoint. */
+static uint64_t seal_idle_ms(const struct tb_volume *volume)
 {
-    tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_SEALED, 0);
-    tb_resident_record(pool, slot, TB_RECORD_LAZY);
+    uint64_t interval_ms = volume->settings.checkpoint_interval_ms;
+    return volume->pool->settings.copies > 1 && interval_ms < SEAL_IDLE_MS / 2 ? 2 * interval_ms
+                                                                               : SEAL_IDLE_MS;
 }
 
 static uint64_t idle_ms(const struct tb_pool *pool, uint32_t slot, uint64_t now_ms)
 {
-    return tb_policy_heat(pool->policy, slot, now_ms).idle_ms;
+    return tb_resident_heat(pool, slot, now_ms).idle_ms;
 }
 
-static void consider(struct tb_pool *pool, uint32_t slot, uint64_t now_ms)
+static void consider(struct tb_shifts *shifts, uint32_t slot, uint64_t now_ms)
 {
-    if (!tb_resident_is(pool, slot, TB_SLOT_LINKED) || tb_resident_is(pool, slot, TB_SLOT_LOCKED))
+    struct tb_pool *pool = shifts->pool;
+    if (!tb_resident_is(pool, slot, TB_SLOT_LINKED) ||
+        tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_LOST))
         return;
     struct tb_volume *volume = tb_resident_volume(pool, slot);
     uint64_t extent = tb_resident_extent(pool, slot);
     bool placed = volume->settings.placement == TB_PLACEMENT_COLD &&
                   idle_ms(pool, slot, now_ms) >= COLD_IDLE_MS;
-    if ((!placed && !tb_policy_cooled(pool->policy, slot, now_ms)) ||
+    if ((!placed && !tb_resident_has_cooled(pool, slot, now_ms)) ||
         tb_volume_pins(volume, extent)) {
-        if (is_sealable(pool, slot) && idle_ms(pool, slot, now_ms) >= SEAL_IDLE_MS)
-            seal(pool, slot);
+        if (is_sealable(pool, slot) && idle_ms(pool, slot, now_ms) >= seal_idle_ms(volume))
+            tb_resident_seal(pool, slot);
+        if (tb_volume_pins(volume, extent) && tb_resident_is_warm(pool, slot))
+            tb_tiers_raise(pool, slot);
+    } else if (tb_tiers_may_sink(pool, slot) && tb_tiers_sink(shifts, slot)) {
+        return;
     } else if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY)) {
         tb_resident_evict(pool, slot, placed ? "placement" : "cooled");
     } else if (volume->state == TB_VOLUME_ACTIVE) {
@@ -53,17 +64,22 @@ static void consider(struct tb_pool *pool, uint32_t slot, uint64_t now_ms)
 
 static void sweep(struct tb_pool *pool)
 {
+    struct tb_shifts shifts = {.pool = pool, .reason = "cooled"};
     uint64_t now_ms = tb_pool_ms(pool);
-    for (uint32_t slot = 0; slot < pool->hot.slots.count && !pool->tasks.stopping; slot++) {
-        bool pause = slot % STRIDE_SLOTS == STRIDE_SLOTS - 1;
+    for (uint32_t slot = 0; slot < pool->hot.slots.end && !pool->tasks.stopping; slot++) {
+        bool pause =
+            slot % STRIDE_SLOTS == STRIDE_SLOTS - 1 || shifts.count >= tb_shifts_limit(pool);
+        if (pause && shifts.count > 0)
+            tb_throttle_pool(pool, (uint64_t)tb_shifts_run(&shifts) * pool->extent_bytes);
         if (pause)
             tb_task_yield(&pool->tasks);
         if (pause || !tb_journal_room(&pool->hot, NULL)) {
             tb_journal_wait_for_room(&pool->hot);
             now_ms = tb_pool_ms(pool);
         }
-        consider(pool, slot, now_ms);
+        consider(&shifts, slot, now_ms);
     }
+    tb_shifts_run(&shifts);
 }
 
 /* Also lets expired pins go, which needs no record: they would expire again. */
@@ -76,6 +92,7 @@ static uint64_t next_period_ms(struct tb_pool *pool)
     if (policy->kind == TB_POLICY_AGE)
         period_ms = tb_min(period_ms, policy->min_hot_age_ms / 4);
     TB_VOLUME_EACH (volume, pool) {
+        period_ms = tb_min(period_ms, seal_idle_ms(volume) / 2);
         tb_runs_drop(&volume->pins, now_ms);
         for (size_t i = 0; i < volume->pins.count; i++)
             period_ms = tb_min(period_ms, volume->pins.at[i].stamp - now_ms);
@@ -83,13 +100,16 @@ static uint64_t next_period_ms(struct tb_pool *pool)
             period_ms = tb_min(period_ms, COLD_IDLE_MS / 2);
     }
     return tb_max(tb_clamp(period_ms, MIN_PERIOD_MS, MAX_PERIOD_MS),
-                  pool->hot.slots.count / SLOTS_PER_MS);
+                  pool->hot.slots.end / SLOTS_PER_MS);
 }
 
 static uint64_t heat_of(void *context, uint32_t slot)
 {
     struct tb_pool *pool = context;
-    return tb_resident_is(pool, slot, TB_SLOT_LINKED) ? tb_policy_save(pool->policy, slot) : 0;
+    if (!tb_resident_is(pool, slot, TB_SLOT_LINKED))
+        return 0;
+    struct tb_seat seat = tb_resident_seat(pool, slot);
+    return tb_policy_save(seat.policy, seat.index);
 }
 
 /* Heat is only a hint, so a failure is not worth reporting. */
@@ -97,7 +117,8 @@ static void save_heat(struct tb_pool *pool)
 {
     if (pool->touched && !pool->hot.failure.code) {
         pool->touched = false;
-        tb_hot_save_heat(&pool->hot, heat_of, pool);
+        TB_DEVICE_EACH(device, &pool->hot)
+        tb_hot_save_heat(device, heat_of, pool);
     }
 }
 
@@ -124,13 +145,13 @@ void tb_cooling_start(struct tb_pool *pool)
 void tb_cooling_stop(struct tb_pool *pool)
 {
     uint64_t until_us = tb_pool_us(pool) + STOP_SEALING_US;
-    for (uint32_t slot = 0; slot < pool->hot.slots.count; slot++) {
+    for (uint32_t slot = 0; slot < pool->hot.slots.end; slot++) {
         if (!is_sealable(pool, slot))
             continue;
         if (tb_pool_us(pool) >= until_us)
             break;
         tb_journal_wait_for_room(&pool->hot);
-        seal(pool, slot);
+        tb_resident_seal(pool, slot);
     }
     save_heat(pool);
 }

@@ -145,6 +145,8 @@ static void clean_slots(struct tb_volume *volume, const struct tb_set *taken,
         tb_resident_set_mapped(pool, slot, !tb_set_has(blank, extent));
         if (pool->hot.slots.at[slot].gen != (uint32_t)volume->gen)
             tb_resident_set_dirty(pool, slot, false);
+        if (tb_hot_device(&pool->hot, slot)->health == TB_DEVICE_OUT)
+            tb_tender_call(pool);
     }
     if (taken->count > pool->space.shipment / 2) {
         uint64_t each_us = (tb_pool_us(pool) - started_us) / taken->count;
@@ -185,7 +187,9 @@ static int ship_part(struct tb_volume *volume, struct tb_error *error)
 
 int tb_cut_ship(struct tb_volume *volume, bool checkpoint, struct tb_error *error)
 {
-    int result;
+    int result = checkpoint ? tb_volume_check_whole(volume, error) : 0;
+    if (result < 0)
+        return result;
     open_cut(volume, checkpoint);
     while ((result = ship_part(volume, error)) > 0)
         volume->trouble = (struct tb_error){0};

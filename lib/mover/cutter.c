@@ -28,6 +28,8 @@ void tb_cut_schedule(struct tb_volume *volume, uint64_t delay_us)
 
 static uint64_t checkpoint_due_us(const struct tb_volume *volume)
 {
+    if (volume->lost > 0)
+        return TB_NEVER;
     if (volume->asked_gen > volume->checkpoint_gen)
         return 0;
     return volume->exposed_us == TB_NEVER
@@ -115,6 +117,8 @@ static int await(struct tb_volume *volume, const uint64_t *reached_gen, uint64_t
     while (*reached_gen < gen) {
         uint64_t now_us = tb_pool_us(pool);
         int result = tb_volume_check_active(volume, error);
+        if (result == 0 && reached_gen == &volume->checkpoint_gen)
+            result = tb_volume_check_whole(volume, error);
         if (result < 0)
             return result;
         if (!(volume->trouble.code || pool->cold.down) || commits != volume->counters.commits)

@@ -39,7 +39,7 @@ static bool deserves_slot(struct tb_volume *volume, const struct tb_delivery *de
     if (!delivery->data || delivery->purpose == TB_FOR_FILL)
         return false;
     return delivery->purpose == TB_FOR_PROMOTE || tb_volume_pins(volume, delivery->extent) ||
-           tb_policy_admit(pool->policy, key,
+           tb_policy_admit(tb_pool_policy_for(pool, key), key,
                            delivery->read_bytes ? TB_ARRIVAL_READ
                                                 : purposes[delivery->purpose].arrival,
                            tb_pool_ms(pool));
@@ -52,7 +52,7 @@ static struct tb_waiters *place(struct tb_volume *volume, struct placing *placin
     struct tb_slots *slots = &pool->hot.slots;
     struct tb_delivery *delivery = placing->delivery;
     uint32_t slot = tb_resident_find(volume, delivery->extent);
-    if ((slot != TB_NO_SLOT && tb_resident_is(pool, slot, TB_SLOT_FULL)) ||
+    if ((slot != TB_NO_SLOT && tb_resident_is(pool, slot, TB_SLOT_FULL | TB_SLOT_LOST)) ||
         !is_current(volume, delivery))
         return NULL;
     if (slot != TB_NO_SLOT) {
@@ -75,34 +75,38 @@ static struct tb_waiters *place(struct tb_volume *volume, struct placing *placin
         return pool->space.starved && delivery->purpose != TB_FOR_PROMOTE ? NULL : &slots->room;
     placing->slot = tb_resident_add(owner, name, purposes[delivery->purpose].arrival);
     if (delivery->read_bytes)
-        tb_policy_touch(pool->policy, placing->slot, delivery->read_bytes, tb_pool_ms(pool));
+        tb_tiers_touch(pool, placing->slot, delivery->read_bytes, tb_pool_ms(pool));
     return NULL;
 }
 
 /* A partly written slot is rewritten whole. Its valid sectors get the content that they have, so a
  * torn write cannot harm them. */
-static int write_slots(struct tb_pool *pool, const struct placing *placings, size_t count)
+static int write_slots(struct tb_pool *pool, const struct placing *placings, size_t count,
+                       struct tb_error *error)
 {
-    struct tb_span *spans = tb_alloc(count * sizeof *spans);
-    size_t partial = 0;
+    struct tb_hot *hot = &pool->hot;
+    struct tb_span *spans = tb_alloc(2 * count * sizeof *spans);
+    size_t used = 0;
     for (size_t i = 0; i < count; i++)
         if (placings[i].merged)
-            spans[partial++] = (struct tb_span){tb_hot_slot_at(&pool->hot, placings[i].slot),
-                                                pool->extent_bytes, placings[i].merged};
-    int result = tb_task_transfer(&pool->tasks, TB_IO_READ, spans, partial);
-    for (size_t i = 0; i < count; i++) {
-        const struct placing *placing = &placings[i];
+            spans[used++] =
+                tb_hot_span(hot, placings[i].slot, 0, pool->extent_bytes, placings[i].merged);
+    int result = tb_hot_transfer(hot, TB_IO_READ, spans, used, 0, error);
+    used = 0;
+    for (const struct placing *placing = placings; placing < placings + count; placing++) {
         uint8_t mask[TB_MASK_MAX_BYTES];
-        tb_slots_copy_mask(&pool->hot.slots, placing->slot, mask);
+        uint32_t twin = tb_slots_twin(&hot->slots, placing->slot);
+        void *data = placing->merged ? placing->merged : (void *)placing->delivery->data;
+        tb_slots_copy_mask(&hot->slots, placing->slot, mask);
         if (placing->merged)
             tb_patchwork_fill(&(struct tb_patchwork){placing->merged, mask, 0, pool->extent_bytes},
                               placing->delivery->data, NULL);
-        spans[i] =
-            (struct tb_span){tb_hot_slot_at(&pool->hot, placing->slot), pool->extent_bytes,
-                             placing->merged ? placing->merged : (void *)placing->delivery->data};
+        spans[used++] = tb_hot_span(hot, placing->slot, 0, pool->extent_bytes, data);
+        if (twin != TB_NO_SLOT)
+            spans[used++] = tb_hot_span(hot, twin, 0, pool->extent_bytes, data);
     }
     if (result == 0)
-        result = tb_task_transfer(&pool->tasks, TB_IO_WRITE, spans, count);
+        result = tb_hot_transfer(hot, TB_IO_WRITE, spans, used, 0, error);
     free(spans);
     return result;
 }
@@ -131,9 +135,12 @@ static void finish(struct tb_volume *volume, const struct placing *placing, bool
     tb_slots_flag(&pool->hot.slots, slot, 0, TB_SLOT_LOCKED);
     if (!placing->merged) {
         volume->counters.promoted_bytes += pool->extent_bytes;
-        tb_move_note(volume, delivery->extent, true, purposes[delivery->purpose].reason,
-                     tb_policy_heat(pool->policy, slot, tb_pool_ms(pool)).heat,
-                     tb_pool_us(pool) - since_us);
+        tb_move_note(volume, delivery->extent,
+                     (struct tb_move){.from = "cold",
+                                      .to = tb_resident_is_warm(pool, slot) ? "warm" : "hot",
+                                      .reason = purposes[delivery->purpose].reason,
+                                      .heat = tb_resident_heat(pool, slot, tb_pool_ms(pool)).heat,
+                                      .duration_us = tb_pool_us(pool) - since_us});
     }
     free(placing->merged);
 }
@@ -160,10 +167,11 @@ void tb_install(struct tb_volume *volume, struct tb_delivery *deliveries, size_t
         if (placed == 0 &&
             (!awaited || tb_task_wait_patiently(&pool->tasks, awaited, &patience) < 0))
             break;
-        int result = write_slots(pool, placings, placed);
+        struct tb_error error;
+        int result = write_slots(pool, placings, placed, &error);
         if (result < 0)
-            tb_log(LOG_ERR, "rehydrating volume %s on %s failed: %s", volume->chain.name,
-                   pool->tasks.env->disk->path, strerror(-result));
+            tb_log(LOG_ERR, "volume %s cannot be rehydrated: %s", volume->chain.name,
+                   error.message);
         for (size_t i = 0; i < placed; i++)
             finish(volume, &placings[i], result == 0, since_us);
     }

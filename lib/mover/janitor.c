@@ -71,10 +71,19 @@ static void free_slots(struct tb_volume *volume)
     struct tb_pool *pool = volume->pool;
     while (volume->hot.count > 0) {
         tb_journal_wait_for_room(&pool->hot);
-        for (int i = 0; i < 256 && volume->hot.count > 0; i++)
-            tb_resident_remove(pool, tb_resident_find(volume, tb_set_next(&volume->hot, 0)), false);
+        uint32_t locked = TB_NO_SLOT;
+        for (int i = 0; i < 256 && volume->hot.count > 0 && locked == TB_NO_SLOT; i++) {
+            uint32_t slot = tb_resident_find(volume, tb_set_next(&volume->hot, 0));
+            if (tb_resident_is(pool, slot, TB_SLOT_LOCKED))
+                locked = slot;
+            else
+                tb_resident_remove(pool, slot, false);
+        }
         tb_journal_publish(&pool->hot);
-        tb_task_yield(&pool->tasks);
+        if (locked != TB_NO_SLOT)
+            tb_resident_await(pool, locked);
+        else
+            tb_task_yield(&pool->tasks);
     }
 }
 

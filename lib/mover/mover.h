@@ -9,6 +9,21 @@
 
 void tb_space_start(struct tb_pool *pool);
 
+/* The devices or the settings have changed. */
+void tb_space_resize(struct tb_pool *pool);
+
+/* Takes a free slot for new data, after `neighbour` if it can. With `twin` it takes a second one on
+ * another device, if the pool mirrors. There must be room. */
+uint32_t tb_space_take(struct tb_pool *pool, uint64_t key, uint32_t neighbour, uint32_t *twin);
+
+/* A device with room for a key, in the class `warm` if possible, and not the one of `apart`, which
+ * may be TB_NO_SLOT. If there is none, the evictor sets to work. */
+struct tb_device *tb_space_find(struct tb_pool *pool, uint64_t key, bool warm, uint32_t apart);
+
+/* Whether new data can have a slot now, and with `mirrored` any twin that is due. If not, the
+ * evictor sets to work. */
+bool tb_space_has_slots(struct tb_pool *pool, bool mirrored);
+
 /* Whether the volume may take a slot now. If not, the evictor sets to work. */
 bool tb_space_has_room(struct tb_volume *volume);
 
@@ -28,7 +43,87 @@ void tb_cooling_stop(struct tb_pool *pool);
 
 /* Takes `bytes` from the pool's and the volume's migration rates. */
 int tb_throttle(struct tb_volume *volume, uint64_t bytes, const struct tb_patience *patience);
+int tb_throttle_pool(struct tb_pool *pool, uint64_t bytes);
 void tb_throttle_observe(struct tb_pool *pool, uint64_t hot_read_us, uint64_t now_us);
+
+/* Between devices. */
+
+#define TB_SHIFTS 64
+
+enum tb_shift_kind {
+    TB_SHIFT_MOVE,   /* the slot is replaced by one on the device */
+    TB_SHIFT_MIRROR, /* the slot gets a twin there, in place of any that it has */
+};
+
+/* Copies that are made together. The slots are locked from tb_shifts_add to tb_shifts_run. */
+struct tb_shifts {
+    struct tb_pool *pool;
+    const char *reason; /* for the log of moves between classes */
+    bool rebalancing;   /* the copies are read back, and counted as such */
+    uint32_t count;
+    struct tb_shift {
+        enum tb_shift_kind kind;
+        uint32_t slot;
+        uint32_t target;
+        bool copied;
+    } at[TB_SHIFTS];
+};
+
+/* How many are best made at once. */
+uint32_t tb_shifts_limit(const struct tb_pool *pool);
+
+/* The device must have a free slot. */
+void tb_shifts_add(struct tb_shifts *shifts, enum tb_shift_kind kind, uint32_t slot,
+                   struct tb_device *device);
+
+/* Returns how many were done, and leaves none. */
+uint32_t tb_shifts_run(struct tb_shifts *shifts);
+
+/* Counts and logs a move to the slot `to`, if that is in the other class. */
+void tb_shift_note(struct tb_pool *pool, uint32_t slot, uint32_t to, const char *reason,
+                   uint64_t since_us);
+
+/* Whether a write must wait for the slot to get a twin. One that is dirty without a twin, after a
+ * failure or a change of `copies`, is left to the tender. */
+bool tb_mirror_is_due(const struct tb_pool *pool, uint32_t slot);
+
+/* Gives twins to the first slots of the run, or waits a while for room. -EIO if a copy has failed.
+ */
+int tb_mirror_make(struct tb_volume *volume, struct tb_run run, const _Atomic bool *cancelled);
+
+/* Starts the task that reconciles unsure slots. */
+void tb_mirror_start(struct tb_pool *pool);
+void tb_mirror_trust(struct tb_pool *pool, uint32_t slot);
+
+/* In a task: salvages, then starts the tasks that look after the devices. */
+void tb_tender_start(struct tb_pool *pool);
+
+/* Something is, or may be, on the wrong device. */
+void tb_tender_call(struct tb_pool *pool);
+
+/* In a task. Returns false if some slot that needs it was locked. */
+bool tb_tender_salvage(struct tb_pool *pool);
+
+/* Drops a device that takes no data any more, if it is empty by now. */
+int tb_tender_drop(struct tb_pool *pool, struct tb_device *device, struct tb_error *error);
+
+/* Starts the task that brings warm extents back. */
+void tb_tiers_start(struct tb_pool *pool);
+
+/* A user has read or written `bytes` of a slot. */
+void tb_tiers_touch(struct tb_pool *pool, uint32_t slot, uint32_t bytes, uint64_t now_ms);
+
+/* Has a warm slot brought back soon, if there is room. */
+void tb_tiers_raise(struct tb_pool *pool, uint32_t slot);
+
+/* Whether a slot that has to leave its device should go to the warm class rather than the store. */
+bool tb_tiers_may_sink(const struct tb_pool *pool, uint32_t slot);
+
+/* Adds such a slot to the shifts, if the warm class has room. */
+bool tb_tiers_sink(struct tb_shifts *shifts, uint32_t slot);
+
+/* Returns once none of the run's own slots has stayed warm. */
+int tb_tiers_promote(struct tb_volume *volume, struct tb_run run, struct tb_call *call);
 
 /* Cuts. */
 

@@ -1,4 +1,5 @@
-/* Keeping slots free: eviction, asking for dirty victims to be cleaned, and pacing writers. */
+/* Keeping slots free on each device: eviction, asking for dirty victims to be cleaned, and pacing
+ * writers. */
 #include "mover/mover.h"
 
 #define VICTIMS          64
@@ -13,6 +14,9 @@ struct choice {
     struct tb_pool *pool;
     const struct tb_volume *volume; /* NULL for any */
     bool clean;                     /* whether clean slots will do */
+    bool sink;                      /* whether the warm class has room for them */
+    const struct tb_device *device; /* whose policy is asked */
+    const struct tb_device *twins;  /* if set, only slots that have their twin there will do */
 };
 
 static uint64_t quota_slots(const struct tb_volume *volume)
@@ -20,22 +24,38 @@ static uint64_t quota_slots(const struct tb_volume *volume)
     return tb_max(volume->settings.hot_quota_bytes / volume->pool->extent_bytes, 1);
 }
 
-static bool is_mostly_dirty(const struct tb_pool *pool)
+static uint64_t held_slots(const struct tb_volume *volume)
 {
-    return (pool->dirty + pool->asides) * 100 > (uint64_t)pool->hot.slots.count * CLEANING_PERCENT;
+    return volume->hot.count - volume->lost;
 }
 
-static uint64_t pool_excess(const struct tb_pool *pool)
+static uint64_t dirty_slots(const struct tb_pool *pool)
 {
-    uint64_t spare = pool->hot.slots.free.count + pool->hot.slots.leaving;
-    return spare < pool->space.reserve ? pool->space.reserve - spare : 0;
+    return pool->dirty - pool->lost + pool->asides;
+}
+
+static bool is_mostly_dirty(const struct tb_pool *pool)
+{
+    return dirty_slots(pool) * 100 > (uint64_t)pool->space.dirty_room * CLEANING_PERCENT;
+}
+
+static uint64_t reserve_of(uint64_t slots)
+{
+    return tb_clamp(slots / 50, tb_clamp(slots / 8, 1, 8), MAX_RESERVE);
+}
+
+static uint64_t device_excess(const struct tb_device *device)
+{
+    const struct tb_bank *bank = tb_device_bank(device);
+    uint64_t reserve = bank->open ? reserve_of(device->member->slots) : 0;
+    return reserve - tb_min(reserve, bank->free.count + bank->leaving);
 }
 
 static uint64_t volume_excess(const struct tb_volume *volume)
 {
     uint64_t quota = quota_slots(volume);
     uint64_t target = quota - tb_clamp(quota / 32, 1, volume->pool->space.reserve);
-    return volume->hot.count > target ? volume->hot.count - target : 0;
+    return held_slots(volume) - tb_min(held_slots(volume), target);
 }
 
 bool tb_space_is_short(const struct tb_pool *pool)
@@ -45,22 +65,66 @@ bool tb_space_is_short(const struct tb_pool *pool)
 
 void tb_space_review(struct tb_pool *pool)
 {
-    const struct tb_slots *slots = &pool->hot.slots;
-    uint32_t reserve = pool->space.reserve;
-    if (slots->free.count <= reserve / 2 && slots->limbo != TB_NO_SLOT)
-        tb_journal_hurry(&pool->hot);
-    if (pool_excess(pool) > reserve / 4 ||
-        (pool->space.allocated && is_mostly_dirty(pool) && pool->wanted < pool->space.shipment))
+    bool wake =
+        pool->space.allocated && is_mostly_dirty(pool) && pool->wanted < pool->space.shipment;
+    TB_DEVICE_EACH(device, &pool->hot)
+    {
+        const struct tb_bank *bank = tb_device_bank(device);
+        uint64_t reserve = reserve_of(device->member->slots);
+        if (bank->free.count <= reserve / 2 && bank->leaving && pool->hot.slots.limbo != TB_NO_SLOT)
+            tb_journal_hurry(&pool->hot);
+        wake |= device_excess(device) > reserve / 4;
+    }
+    if (wake)
         tb_waiters_wake(&pool->space.evictor);
+}
+
+struct tb_device *tb_space_find(struct tb_pool *pool, uint64_t key, bool warm, uint32_t apart)
+{
+    uint32_t avoid = apart == TB_NO_SLOT ? 0 : 1U << tb_slots_bank(&pool->hot.slots, apart);
+    struct tb_device *device = tb_hashring_choose(&pool->hot, warm, key, avoid);
+    if (!device)
+        device = tb_hashring_choose(&pool->hot, !warm, key, avoid);
+    if (!device)
+        tb_waiters_wake(&pool->space.evictor);
+    return device;
+}
+
+uint32_t tb_space_take(struct tb_pool *pool, uint64_t key, uint32_t neighbour, uint32_t *twin)
+{
+    struct tb_slots *slots = &pool->hot.slots;
+    uint32_t slot =
+        tb_slots_take(slots, tb_space_find(pool, key, false, TB_NO_SLOT)->place, key, neighbour);
+    if (twin && tb_pool_mirrors(pool))
+        *twin =
+            tb_slots_take(slots, tb_space_find(pool, key, false, slot)->place, key,
+                          neighbour == TB_NO_SLOT ? neighbour : tb_slots_twin(slots, neighbour));
+    return slot;
+}
+
+bool tb_space_has_slots(struct tb_pool *pool, bool mirrored)
+{
+    uint32_t places = 0;
+    TB_DEVICE_EACH(device, &pool->hot)
+    if (tb_device_bank(device)->open && tb_device_bank(device)->free.count > 0)
+        places |= 1U << device->place;
+    bool room = (places & pool->hot.rings[tb_pool_is_all_warm(pool)].places) &&
+                (!mirrored || !tb_pool_mirrors(pool) || (places & (places - 1)));
+    if (!room)
+        tb_waiters_wake(&pool->space.evictor);
+    return room;
+}
+
+static bool has_room(struct tb_volume *volume, bool mirrored)
+{
+    if (volume_excess(volume))
+        tb_waiters_wake(&volume->pool->space.evictor);
+    return tb_space_has_slots(volume->pool, mirrored) && held_slots(volume) < quota_slots(volume);
 }
 
 bool tb_space_has_room(struct tb_volume *volume)
 {
-    struct tb_pool *pool = volume->pool;
-    bool room = pool->hot.slots.free.count > 0 && volume->hot.count < quota_slots(volume);
-    if (!room || volume_excess(volume))
-        tb_waiters_wake(&pool->space.evictor);
-    return room;
+    return has_room(volume, false);
 }
 
 /* A shipment frees its slots all at once. Spreading the headroom over the time that one takes
@@ -70,7 +134,7 @@ static uint64_t pace_delay_us(const struct tb_pool *pool)
     if (!is_mostly_dirty(pool) || pool->cold.down)
         return 0;
     uint64_t headroom =
-        pool->hot.slots.count - tb_min(pool->dirty + pool->asides, pool->hot.slots.count - 1);
+        pool->space.dirty_room - tb_min(dirty_slots(pool), pool->space.dirty_room - 1);
     return tb_min(pool->space.clean_us * pool->space.shipment * 7 / 10 / headroom, TB_SECOND_US);
 }
 
@@ -78,7 +142,7 @@ bool tb_space_admit(struct tb_volume *volume, struct tb_event *event)
 {
     struct tb_pool *pool = volume->pool;
     struct tb_space *space = &pool->space;
-    if (!tb_space_has_room(volume)) {
+    if (!has_room(volume, true)) {
         tb_waiters_add(&pool->hot.slots.room, event);
         return false;
     }
@@ -95,18 +159,23 @@ bool tb_space_admit(struct tb_volume *volume, struct tb_event *event)
     return true;
 }
 
-static bool may_choose(void *context, uint32_t slot)
+static bool may_choose(void *context, uint32_t index)
 {
     const struct choice *choice = context;
     struct tb_pool *pool = choice->pool;
+    uint32_t slot = choice->device->member->first + index;
     const struct tb_volume *volume = tb_resident_volume(pool, slot);
     uint64_t extent = tb_resident_extent(pool, slot);
-    if (tb_resident_is(pool, slot, TB_SLOT_LOCKED) ||
+    uint32_t twin = tb_slots_twin(&pool->hot.slots, slot);
+    if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_LOST) ||
         (choice->volume && volume != choice->volume) ||
-        (choice->clean && tb_volume_pins(volume, extent)))
+        (choice->twins ? twin == TB_NO_SLOT || tb_hot_device(&pool->hot, twin) != choice->twins
+                       : choice->clean && tb_volume_pins(volume, extent)))
         return false;
     if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY))
         return choice->clean;
+    if (choice->sink && tb_tiers_may_sink(pool, slot))
+        return true;
     bool blocked = tb_is_damage(volume->trouble.code) && tb_pool_us(pool) < volume->retry_us;
     return volume->state == TB_VOLUME_ACTIVE && !blocked &&
            pool->wanted < 2 * (uint64_t)pool->space.shipment &&
@@ -114,29 +183,76 @@ static bool may_choose(void *context, uint32_t slot)
 }
 
 /* A dirty victim is only cleaned. It is chosen again afterwards, if it is still among the coldest.
- * Returns whether there was any victim. */
+ */
+static void dispose(const struct choice *choice, uint32_t slot, const char *reason)
+{
+    struct tb_pool *pool = choice->pool;
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    if (tb_resident_is(pool, slot, TB_SLOT_DIRTY)) {
+        tb_resident_set_wanted(volume, tb_resident_extent(pool, slot), true);
+        tb_cut_schedule(volume, volume->wanted.count * 2 >= pool->space.shipment ? 0 : GATHER_US);
+    } else if (!choice->twins) {
+        tb_resident_evict(pool, slot, reason);
+    } else if (tb_journal_room(&pool->hot, NULL)) {
+        tb_resident_seal(pool, slot);
+    }
+}
+
+/* Returns whether it has dealt with any victim. */
 static bool take_victims(struct choice choice, uint64_t count, const char *reason)
 {
     struct tb_pool *pool = choice.pool;
-    uint32_t slots[VICTIMS];
+    struct tb_shifts shifts = {.pool = pool, .reason = reason};
+    uint32_t indexes[VICTIMS];
     if (count == 0)
         return false;
     tb_journal_wait_for_room(&pool->hot);
-    pool->space.short_us = tb_pool_us(pool);
+    if (!tb_device_bank(choice.device)->open)
+        return false;
+    uint64_t below = 0;
+    TB_DEVICE_EACH(device, &pool->hot)
+    if (device->member->warm && tb_device_bank(device)->open)
+        below += tb_device_bank(device)->free.count;
+    choice.sink &= below > 0 && !choice.device->member->warm;
+    count = tb_min(count, choice.sink ? tb_min(below, tb_shifts_limit(pool)) : VICTIMS);
     uint32_t found = 0;
     for (int tries = 0; tries < 4 && !found; tries++)
-        found = tb_policy_victims(pool->policy, may_choose, &choice, slots,
-                                  (uint32_t)tb_min(count, VICTIMS), tb_pool_ms(pool));
+        found = tb_policy_victims(pool->policies[choice.device->place], may_choose, &choice,
+                                  indexes, (uint32_t)count, tb_pool_ms(pool));
     for (uint32_t i = 0; i < found; i++) {
-        struct tb_volume *volume = tb_resident_volume(pool, slots[i]);
-        if (!tb_resident_is(pool, slots[i], TB_SLOT_DIRTY)) {
-            tb_resident_evict(pool, slots[i], reason);
-            continue;
-        }
-        tb_resident_set_wanted(volume, tb_resident_extent(pool, slots[i]), true);
-        tb_cut_schedule(volume, volume->wanted.count * 2 >= pool->space.shipment ? 0 : GATHER_US);
+        uint32_t slot = choice.device->member->first + indexes[i];
+        if (!choice.sink || !tb_tiers_may_sink(pool, slot) || !tb_tiers_sink(&shifts, slot))
+            dispose(&choice, slot, reason);
     }
-    return found > 0;
+    bool disposed = found > shifts.count;
+    if (disposed || found == 0)
+        pool->space.short_us = tb_pool_us(pool);
+    return tb_shifts_run(&shifts) > 0 || disposed;
+}
+
+/* Asks each device for its part of `count`, and with `twins` set each but that one. */
+static bool take_victims_everywhere(struct choice choice, uint64_t count, const char *reason)
+{
+    struct tb_hot *hot = &choice.pool->hot;
+    bool progress = false;
+    TB_DEVICE_EACH(device, hot)
+    {
+        choice.device = device;
+        if (device != choice.twins && count > 0)
+            progress |= take_victims(
+                choice, tb_div_up(count * device->member->slots, hot->slots.count), reason);
+    }
+    return progress;
+}
+
+/* Twins are in no policy. They go when the slots that they belong to are clean. */
+static bool clear_device(struct tb_pool *pool, const struct tb_device *device)
+{
+    struct choice choice = {.pool = pool, .clean = true, .sink = true, .device = device};
+    if (take_victims(choice, device_excess(device), "space"))
+        return true;
+    choice = (struct choice){.pool = pool, .clean = true, .twins = device};
+    return pool->twins > 0 && take_victims_everywhere(choice, device_excess(device), NULL);
 }
 
 static void relieve(struct tb_pool *pool)
@@ -155,18 +271,27 @@ static void relieve(struct tb_pool *pool)
 static bool make_room(struct tb_pool *pool, bool *stuck)
 {
     struct tb_space *space = &pool->space;
-    bool progress = take_victims((struct choice){pool, NULL, true}, pool_excess(pool), "space");
-    *stuck = pool_excess(pool) > 0;
-    space->starved = *stuck && !progress;
+    bool progress = false;
+    bool starved = true;
+    TB_DEVICE_EACH(device, &pool->hot)
+    {
+        bool cleared = clear_device(pool, device);
+        progress |= cleared;
+        *stuck |= device_excess(device) > 0;
+        if (pool->hot.rings[tb_pool_is_all_warm(pool)].places >> device->place & 1)
+            starved &= device_excess(device) > 0 && !cleared;
+    }
+    space->starved = starved;
     TB_VOLUME_EACH (volume, pool) {
         volume->operators++;
-        progress |=
-            take_victims((struct choice){pool, volume, true}, volume_excess(volume), "quota");
+        progress |= take_victims_everywhere((struct choice){pool, volume, .clean = true},
+                                            volume_excess(volume), "quota");
         *stuck |= volume_excess(volume) > 0;
         tb_volume_release(volume);
     }
     if (space->allocated && is_mostly_dirty(pool) && pool->wanted < space->shipment &&
-        take_victims((struct choice){pool, NULL, false}, space->shipment - pool->wanted, NULL))
+        take_victims_everywhere((struct choice){.pool = pool}, space->shipment - pool->wanted,
+                                NULL))
         return true;
     space->allocated = false;
     return progress;
@@ -195,10 +320,34 @@ static void evict(void *argument)
     }
 }
 
+/* A mirrored extent stays in the class that it was written to, and needs a second device. */
+static uint64_t dirty_room(const struct tb_pool *pool)
+{
+    const struct tb_hot *hot = &pool->hot;
+    bool warm = tb_pool_is_all_warm(pool);
+    uint64_t slots = hot->rings[warm].slots;
+    uint64_t largest = 0;
+    if (!tb_pool_mirrors(pool))
+        return hot->slots.count;
+    TB_DEVICE_EACH(device, hot)
+    if (hot->rings[warm].places >> device->place & 1)
+        largest = tb_max(largest, device->member->slots);
+    return largest == slots ? tb_min(slots, hot->rings[1].slots)
+                            : tb_min(slots / 2, slots - largest);
+}
+
+void tb_space_resize(struct tb_pool *pool)
+{
+    struct tb_space *space = &pool->space;
+    uint64_t slots = pool->hot.rings[tb_pool_is_all_warm(pool)].slots;
+    space->reserve = (uint32_t)reserve_of(slots);
+    space->dirty_room = (uint32_t)dirty_room(pool);
+    space->shipment = (uint32_t)tb_clamp(tb_min(slots, space->dirty_room) / 4, 1,
+                                         SHIPMENT_BYTES / pool->extent_bytes);
+    tb_waiters_wake(&space->evictor);
+}
+
 void tb_space_start(struct tb_pool *pool)
 {
-    uint32_t slots = pool->hot.slots.count;
-    pool->space.reserve = (uint32_t)tb_clamp(slots / 50, tb_clamp(slots / 8, 1, 8), MAX_RESERVE);
-    pool->space.shipment = (uint32_t)tb_clamp(slots / 4, 1, SHIPMENT_BYTES / pool->extent_bytes);
     tb_task_spawn(&pool->tasks, &pool->background, evict, pool);
 }

@@ -25,26 +25,37 @@ static uint64_t spend(uint64_t *next_us, uint64_t bytes_per_s, uint64_t bytes, u
     return *next_us;
 }
 
-int tb_throttle(struct tb_volume *volume, uint64_t bytes, const struct tb_patience *patience)
+/* `own_us` and `own_rate` are a second bucket, which is read again after each nap. */
+static int take(struct tb_pool *pool, uint64_t *own_us, const uint64_t *own_rate, uint64_t bytes,
+                const struct tb_patience *patience)
 {
-    struct tb_pool *pool = volume->pool;
     struct tb_throttle *throttle = &pool->throttle;
     uint64_t now_us = tb_pool_us(pool);
     if (now_us - throttle->seen_us < TB_SECOND_US && throttle->recent_us > 2 * throttle->usual_us)
         bytes *= BACK_OFF;
     uint64_t until_us =
         tb_max(spend(&throttle->next_us, pool->settings.migrate_bytes_per_s, bytes, now_us),
-               spend(&volume->throttle_us, volume->settings.migrate_bytes_per_s, bytes, now_us));
+               spend(own_us, *own_rate, bytes, now_us));
     /* In naps, so that a rate which is lifted stops counting at once. */
     int result = 0;
     for (; result == 0 && now_us + BURST_US < until_us; now_us = tb_pool_us(pool)) {
-        if (tb_min(pool->settings.migrate_bytes_per_s, volume->settings.migrate_bytes_per_s) ==
-            TB_NEVER) {
-            throttle->next_us = volume->throttle_us = 0;
+        if (tb_min(pool->settings.migrate_bytes_per_s, *own_rate) == TB_NEVER) {
+            throttle->next_us = *own_us = 0;
             break;
         }
         result = tb_task_sleep(&pool->tasks, tb_min(until_us - BURST_US, now_us + TB_SECOND_US),
                                patience);
     }
     return result;
+}
+
+int tb_throttle(struct tb_volume *volume, uint64_t bytes, const struct tb_patience *patience)
+{
+    return take(volume->pool, &volume->throttle_us, &volume->settings.migrate_bytes_per_s, bytes,
+                patience);
+}
+
+int tb_throttle_pool(struct tb_pool *pool, uint64_t bytes)
+{
+    return take(pool, &(uint64_t){0}, &(uint64_t){TB_NEVER}, bytes, TB_ENDLESS);
 }

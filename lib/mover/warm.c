@@ -202,7 +202,7 @@ static void grade(struct tb_volume *volume, struct tb_runs grades[HINT_GRADES])
     uint64_t now_ms = tb_pool_ms(pool);
     uint64_t step = 0;
     TB_SET_EACH (extent, &volume->hot, 0, TB_NEVER) {
-        double heat = tb_policy_heat(pool->policy, tb_resident_find(volume, extent), now_ms).heat;
+        double heat = tb_resident_heat(pool, tb_resident_find(volume, extent), now_ms).heat;
         struct tb_runs *runs = &grades[tb_min((uint64_t)log2(1 + heat), HINT_GRADES - 1)];
         if (runs->count < HINT_RUNS)
             tb_runs_add(runs, (struct tb_run){extent, extent + 1, 0});
@@ -240,8 +240,8 @@ static void warm_runs(struct tb_volume *volume, struct tb_codec *codec)
     while (tb_codec_left(codec) >= HINT_RUN_BYTES && tb_volume_is_working(volume)) {
         struct tb_run run = {0};
         code_hint_run(codec, &run);
-        uint64_t spare = pool->hot.slots.free.count -
-                         tb_min(pool->hot.slots.free.count, 2 * (uint64_t)pool->space.reserve);
+        uint64_t spare =
+            pool->hot.slots.free - tb_min(pool->hot.slots.free, 2 * (uint64_t)pool->space.reserve);
         run.end = tb_min(tb_min(run.end, run.first + spare), tb_volume_extents(volume));
         if (spare == 0 || (run.first < run.end && tb_promote(volume, run, NULL, NULL) < 0))
             return;

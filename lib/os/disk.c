@@ -18,6 +18,7 @@
 #include <unistd.h>
 
 #define FLIPPING ((uint64_t)1 << 63)
+#define CLOSED   ((uint64_t)1 << 62)
 
 enum {
     LOCK_POLL_US = 10 * 1000
@@ -30,7 +31,7 @@ struct file {
     bool device;
     bool can_direct;
 
-    _Atomic uint64_t gate; /* reads and writes in flight, and FLIPPING */
+    _Atomic uint64_t gate; /* reads and writes in flight, and those two */
     pthread_mutex_t lock;  /* for what follows, and for changing FLIPPING */
     bool cached;
     struct tb_events held;
@@ -49,6 +50,15 @@ int tb_disk_fd(const struct tb_disk *disk)
 bool tb_disk_is_device(const struct tb_disk *disk)
 {
     return file_of(disk)->device;
+}
+
+static void destroy(struct file *file)
+{
+    if (file->fd >= 0)
+        close(file->fd);
+    pthread_mutex_destroy(&file->lock);
+    free(file->path);
+    free(file);
 }
 
 /* The gate. */
@@ -97,7 +107,10 @@ bool tb_disk_enter(struct tb_disk *disk)
 void tb_disk_leave(struct tb_disk *disk)
 {
     struct file *file = file_of(disk);
-    if (--file->gate == FLIPPING) {
+    uint64_t gate = --file->gate;
+    if ((gate & ~FLIPPING) == CLOSED) {
+        destroy(file);
+    } else if (gate == FLIPPING) {
         pthread_mutex_lock(&file->lock);
         flip_if_quiet(file);
     }
@@ -131,8 +144,7 @@ static int lock(struct file *file, uint64_t patience_ms, struct tb_error *error)
 {
     struct stat status;
     if (stat(file->path, &status) < 0)
-        return tb_fail(error, -errno, "cannot open the hot device %s: %s", file->path,
-                       strerror(errno));
+        return tb_fail(error, -errno, "cannot open the device %s: %s", file->path, strerror(errno));
     file->device = S_ISBLK(status.st_mode);
     if (!file->device && !S_ISREG(status.st_mode))
         return tb_fail(error, -EINVAL, "%s is neither a regular file nor a block device",
@@ -146,7 +158,7 @@ static int lock(struct file *file, uint64_t patience_ms, struct tb_error *error)
         return tb_fail(error, result, "%s is in use: %sanother daemon is running on it; stop it",
                        file->path, file->device ? "it is mounted or held, or " : "");
     if (result < 0)
-        return tb_fail(error, result, "cannot open the hot device %s: %s", file->path,
+        return tb_fail(error, result, "cannot open the device %s: %s", file->path,
                        strerror(-result));
     return 0;
 }
@@ -205,10 +217,6 @@ void tb_disk_close(struct tb_disk *disk)
     if (!disk)
         return;
     struct file *file = file_of(disk);
-    TB_ASSERT(file->gate == 0);
-    if (file->fd >= 0)
-        close(file->fd);
-    pthread_mutex_destroy(&file->lock);
-    free(file->path);
-    free(file);
+    if ((atomic_fetch_or(&file->gate, CLOSED) & ~FLIPPING) == 0)
+        destroy(file);
 }

@@ -8,7 +8,7 @@
 int tb_disk_open(const char *path, uint64_t patience_ms, struct tb_disk **disk,
                  struct tb_error *error);
 
-/* No I/O may be pending. NULL is allowed. */
+/* If transfers hang, it stays open and locked until the last has ended. NULL is allowed. */
 void tb_disk_close(struct tb_disk *disk);
 
 int tb_disk_fd(const struct tb_disk *disk);

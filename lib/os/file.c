@@ -87,3 +87,13 @@ void tb_file_unmap_tail(void *tail)
 {
     munmap(tail, TB_TAIL_BYTES);
 }
+
+char *tb_file_absolute(const char *path)
+{
+    char *here = path[0] == '/' ? NULL : get_current_dir_name();
+    char *whole = here ? tb_sprintf("%s/%s", here, path) : tb_strdup(path);
+    free(here);
+    for (size_t length = strlen(whole); length > 1 && whole[length - 1] == '/';)
+        whole[--length] = '\0';
+    return whole;
+}

@@ -10,6 +10,9 @@ void tb_file_keep_in_place(int fd);
 /* Writes zeros from `from_bytes` up to `to_bytes`, both multiples of TB_BLOCK_BYTES. */
 int tb_file_write_zeros(int fd, uint64_t from_bytes, uint64_t to_bytes);
 
+/* Without slashes at its end. The caller frees it. */
+char *tb_file_absolute(const char *path);
+
 /* Makes the directory entry of `path` durable. */
 int tb_file_sync_entry(const char *path);
 

@@ -77,7 +77,9 @@ static int open_store(struct tb_env *env, const struct tb_store_options *options
 
 static void set_cached(struct tb_env *env, bool cached)
 {
-    tb_disk_set_cached(env->disk, cached);
+    for (size_t i = 0; i < TB_COUNT(env->disks); i++)
+        if (env->disks[i])
+            tb_disk_set_cached(env->disks[i], cached);
 }
 
 static int record_to(struct tb_env *env, const char *path, struct tb_error *error)
@@ -180,12 +182,11 @@ static int start_mover(struct host *host, struct tb_error *error)
 
 /* Life cycle. */
 
-int tb_host_open(struct tb_disk *disk, const char *tail_path, struct tb_env **env,
-                 struct tb_error *error)
+int tb_host_open(const char *tail_path, struct tb_env **env, struct tb_error *error)
 {
     struct host *host = tb_alloc(sizeof *host);
     host->env = (struct tb_env){
-        .disk = disk,
+
         .now_us = now_us,
         .wall_ms = wall_ms,
         .random = fill_random,

@@ -4,9 +4,8 @@
 
 #include "env/env.h"
 
-/* `disk` stays the caller's. Its lock must cover the file `tail_path`. */
-int tb_host_open(struct tb_disk *disk, const char *tail_path, struct tb_env **env,
-                 struct tb_error *error);
+/* The disks and their functions are the caller's to fill in. Their locks must cover `tail_path`. */
+int tb_host_open(const char *tail_path, struct tb_env **env, struct tb_error *error);
 
 /* Ends the threads. Jobs and events that are still pending never run. */
 void tb_host_halt(struct tb_env *env);

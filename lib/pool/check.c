@@ -2,6 +2,7 @@
  *
  * Deletes are paused meanwhile, so the root that is being walked stays readable. */
 #include "mover/shipment.h"
+#include "pool/devices.h"
 #include "pool/inspect.h"
 
 #define READERS 8
@@ -10,7 +11,8 @@
 static bool mend_extent(struct tb_volume *volume, uint64_t extent)
 {
     uint32_t slot = tb_resident_find(volume, extent);
-    if (slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL))
+    if (slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL) &&
+        !tb_resident_needs_salvage(volume->pool, slot))
         tb_resident_set_dirty(volume->pool, slot, true);
     else if (!tb_runs_cover(&volume->zeros, extent))
         return false;
@@ -130,6 +132,13 @@ static int check_volume(struct tb_volume *volume, void *context)
     return check->result;
 }
 
+static void report_lost(void *context, const char *volume, struct tb_range range)
+{
+    const struct tb_check *check = context;
+    check->visit(check->context,
+                 &(struct tb_damage){volume, range, "it was lost with a device", false});
+}
+
 int tb_op_check(struct tb_call *call, const char *volume, bool data,
                 void (*visit)(void *context, const struct tb_damage *damage), void *context)
 {
@@ -142,7 +151,9 @@ int tb_op_check(struct tb_call *call, const char *volume, bool data,
     struct tb_error error;
     if (tb_hot_verify(&call->pool->hot, &error) < 0)
         visit(context, &(struct tb_damage){.volume = "", .cause = error.message});
-    int result = tb_volume_each(call, volume, check_volume, &check);
+    int result = tb_op_lost(call, volume, report_lost, &check);
+    if (result == 0)
+        result = tb_volume_each(call, volume, check_volume, &check);
     free(check.findings);
     return result;
 }

@@ -22,7 +22,9 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     tb_pages_limit(&cold->pages, settings->map_cache_bytes);
     env->set_cached(env, settings->memory_cache);
     if (pool->policy)
-        tb_policy_configure(pool->policy, &settings->policy, tb_pool_ms(pool));
+        tb_pool_follow_devices(pool);
+
+    tb_waiters_wake(&pool->hot.flights.watchdog);
     TB_VOLUME_EACH (volume, pool)
         tb_volume_refresh(volume, NULL);
     return 0;
@@ -110,6 +112,10 @@ static int set_pool(struct change *change)
                 tb_settings_load(&change->settings, change->text, volume->settings_text, error);
     if (result == 0)
         result = tb_settings_load(&change->settings, change->text, NULL, error);
+    uint32_t places = pool->hot.rings[0].places | pool->hot.rings[1].places;
+    if (result == 0 && change->settings.copies >
+                           tb_max(pool->settings.copies, (uint64_t)__builtin_popcount(places)))
+        result = tb_fail(error, -EINVAL, "copies=2 needs two devices; add another first");
     if (result == 0)
         result = tb_pool_configure(pool, change->text, &change->settings, error);
     if (result == 0)

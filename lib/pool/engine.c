@@ -13,11 +13,12 @@ struct tb_pool *tb_engine_create(struct tb_env *env)
 {
     struct tb_pool *pool = tb_alloc(sizeof *pool);
     tb_tasks_init(&pool->tasks, env);
-    pool->hot.tasks = pool->cold.tasks = &pool->tasks;
+    tb_hot_init(&pool->hot, &pool->tasks, &pool->settings.device_timeout_ms);
+    pool->cold.tasks = &pool->tasks;
     pool->opened_us = env->now_us(env);
     pool->opened_ms = env->wall_ms(env);
     pool->shared = tb_shared_make(pool);
-    pool->admin.limit = 1;
+    pool->admin.limit = pool->tending.members.limit = 1;
     pool->demand_bytes.limit = DEMAND_BYTES;
     pool->forecast_bytes.limit = FORECAST_BYTES;
     pool->pack_bytes.limit = PACK_BYTES;
@@ -37,14 +38,16 @@ void tb_engine_destroy(struct tb_pool *pool)
             tb_volume_free(pool->volumes[number]);
     if (pool->cold.store)
         pool->cold.store->close(pool->cold.store);
-    if (pool->policy)
-        tb_policy_destroy(pool->policy);
+    for (unsigned place = 0; place < TB_MAX_DEVICES; place++)
+        tb_policy_destroy(pool->policies[place]);
     tb_cipher_destroy(pool->cold.cipher);
     tb_pages_clear(&pool->cold.pages);
-    tb_slots_destroy(&pool->hot.slots);
+    tb_hot_destroy(&pool->hot);
+    tb_set_clear(&pool->tending.urgent);
+    tb_set_clear(&pool->tending.rising);
     tb_table_clear(&pool->fetching);
     tb_tasks_destroy(&pool->tasks);
-    free(pool->hot.journal.buffer);
+
     free(pool->moves.ring);
     tb_set_clear(&pool->shared->hot);
     free(pool->shared);
@@ -112,37 +115,70 @@ static int join_store(struct tb_call *call, uint32_t *extent_bytes)
     return tb_settings_edit(pool->settings_text, TB_SCOPE_INIT, assignment, &call->error);
 }
 
-int tb_engine_format_as(struct tb_call *call, const char *settings_text,
-                        const struct tb_geometry *geometry)
+static int plan_devices(struct tb_call *call, struct tb_header *plan, uint32_t extent_bytes,
+                        uint32_t warm)
+{
+    struct tb_disk *const *disks = call->pool->tasks.env->disks;
+    uint64_t least_bytes = TB_NEVER;
+    uint64_t extents = 0;
+    unsigned count = 0;
+    for (; count < TB_MAX_DEVICES && disks[count]; count++) {
+        least_bytes = tb_min(least_bytes, disks[count]->size_bytes);
+        extents += disks[count]->size_bytes / extent_bytes;
+    }
+    if (count < call->pool->settings.copies)
+        return tb_fail(&call->error, -EINVAL,
+                       "copies=2 needs two devices: give --hot twice, or --warm too");
+    *plan = (struct tb_header){.geometry = tb_geometry_plan(least_bytes, extent_bytes)};
+    for (unsigned place = 0; place < count; place++) {
+        struct tb_member *member = &plan->members[place];
+        *member = (struct tb_member){
+            .state = TB_MEMBER_ACTIVE, .warm = warm >> place & 1, .first = plan->geometry.slots};
+        int result =
+            tb_member_plan(member, &plan->geometry, disks[place],
+                           extents - disks[place]->size_bytes / extent_bytes, &call->error);
+        if (result < 0)
+            return result;
+        plan->geometry.slots += member->slots;
+    }
+    return 0;
+}
+
+static int format(struct tb_call *call, const char *settings_text, uint32_t warm,
+                  const struct tb_header *plan)
 {
     struct tb_pool *pool = call->pool;
-    uint64_t device_bytes = pool->tasks.env->disk->size_bytes;
-    struct tb_geometry planned;
+    struct tb_header planned;
     int result = take_settings(pool, settings_text, &call->error);
     uint32_t extent_bytes = (uint32_t)pool->settings.extent_bytes;
     /* First too, so that a device that is too small leaves the store alone. */
-    if (result == 0 && !geometry)
-        result = tb_geometry_plan(&planned, device_bytes, extent_bytes, &call->error);
+    if (result == 0 && !plan)
+        result = plan_devices(call, &planned, extent_bytes, warm);
     if (result == 0)
         result = join_store(call, &extent_bytes);
-    if (result == 0 && !geometry)
-        result = tb_geometry_plan(&planned, device_bytes, extent_bytes, &call->error);
+    if (result == 0 && !plan)
+        result = plan_devices(call, &planned, extent_bytes, warm);
     if (result < 0)
         return result;
-    return tb_hot_format(&pool->hot, geometry ? geometry : &planned, pool->settings_text,
-                         &call->error);
+    return tb_hot_format(&pool->hot, plan ? plan : &planned, pool->settings_text, &call->error);
 }
 
-int tb_engine_format(struct tb_call *call, const char *settings_text)
+int tb_engine_format_as(struct tb_call *call, const char *settings_text,
+                        const struct tb_header *plan)
 {
-    return tb_engine_format_as(call, settings_text, NULL);
+    return format(call, settings_text, 0, plan);
+}
+
+int tb_engine_format(struct tb_call *call, const char *settings_text, uint32_t warm)
+{
+    return format(call, settings_text, warm, NULL);
 }
 
 static int load_catalog(struct tb_pool *pool, struct tb_error *error)
 {
     struct tb_catalog catalog;
     char text[TB_SETTINGS_TEXT_BYTES] = "";
-    int result = tb_catalog_read(&pool->hot, &catalog, error);
+    int result = tb_catalog_read(tb_map_keeper(&pool->hot), &catalog, error);
     if (result == 0 && catalog.settings.bytes)
         memcpy(text, catalog.settings.data, tb_min(catalog.settings.bytes, sizeof text - 1));
     if (result == 0)
@@ -154,10 +190,35 @@ static int load_catalog(struct tb_pool *pool, struct tb_error *error)
     return result;
 }
 
-static int load_entry(void *context, const struct tb_record *record, uint64_t heat)
+struct loading {
+    struct tb_call *call;
+    bool unsure;
+};
+
+static int load_entries(void *context, const struct tb_record *records, const uint64_t *heat,
+                        uint32_t count)
 {
-    struct tb_call *call = context;
-    return tb_resident_load(call->pool, record, heat, &call->error);
+    const struct loading *it = context;
+    return tb_resident_load(it->call->pool, records, heat, count, it->unsure, &it->call->error);
+}
+
+static void follow_devices(struct tb_hot *hot)
+{
+    tb_pool_follow_devices(TB_CONTAINER(hot, struct tb_pool, hot));
+}
+
+static int load_slots(struct tb_call *call, bool unsure)
+{
+    struct tb_hot *hot = &call->pool->hot;
+    struct loading loading = {call, unsure};
+    int result = 0;
+    tb_slots_grow(&hot->slots, hot->header.geometry.slots);
+    hot->changed = follow_devices;
+    follow_devices(hot);
+    TB_DEVICE_EACH(device, hot)
+    if (result == 0)
+        result = tb_hot_scan(device, load_entries, &loading, &call->error);
+    return result;
 }
 
 int tb_engine_recover(struct tb_call *call)
@@ -165,23 +226,22 @@ int tb_engine_recover(struct tb_call *call)
     struct tb_pool *pool = call->pool;
     struct tb_hot *hot = &pool->hot;
     const struct tb_geometry *geometry = &hot->header.geometry;
-    int result = tb_hot_recover(hot, &call->error);
+    int result = tb_hot_assemble(hot, &call->error);
+    if (result == 0)
+        result = tb_hot_recover(hot, &call->error);
     if (result < 0)
         return result;
+    bool unsure = result > 0;
     pool->extent_bytes = geometry->extent_bytes;
     pool->volumes = tb_alloc(geometry->volumes * sizeof(struct tb_volume *));
     pool->cold.pages = (struct tb_pages){
-        .cells_at = hot->layout.cells_at, .cells = geometry->cells, .cell_bytes = TB_CELL_BYTES};
+        .transfer = tb_hot_transfer_cell, .context = hot, .cell_bytes = TB_CELL_BYTES};
     bool renewed = false;
     result = load_catalog(pool, &call->error);
     if (result == 0)
         result = tb_keyring_open(pool, &renewed, &call->error);
-    if (result < 0)
-        return result;
-    tb_slots_init(&hot->slots, geometry->slots, geometry->extent_bytes);
-    pool->policy = tb_policy_create(geometry->slots, geometry->extent_bytes, &pool->settings.policy,
-                                    tb_pool_ms(pool));
-    result = tb_hot_scan(hot, load_entry, call, &call->error);
+    if (result == 0)
+        result = load_slots(call, unsure);
     if (result < 0)
         return result;
 
@@ -192,6 +252,8 @@ int tb_engine_recover(struct tb_call *call)
         tb_journal_wait_for_room(hot);
         tb_pool_record_settings(pool);
     }
+    tb_tender_start(pool);
+    tb_tiers_start(pool);
     tb_space_start(pool);
     tb_cooling_start(pool);
     TB_VOLUME_EACH (volume, pool)
@@ -218,13 +280,18 @@ int tb_engine_stop(struct tb_call *call)
     if (pool->cold.store)
         pool->cold.store->cancel(pool->cold.store);
     tb_task_join(&pool->tasks, &pool->background);
-    if (!pool->running)
+    if (!pool->running) {
+        tb_hot_stop(&pool->hot);
         return 0;
+    }
     TB_VOLUME_EACH (volume, pool) {
         tb_task_join(&pool->tasks, &volume->tasks);
         note_tidy(volume);
     }
     tb_cooling_stop(pool);
     tb_journal_stop(&pool->hot);
+    pool->hot.header.mirrors_agree = pool->tending.unsure == 0;
+    tb_hot_write_header(&pool->hot, NULL);
+    tb_hot_stop(&pool->hot);
     return tb_hot_check(&pool->hot, &call->error);
 }

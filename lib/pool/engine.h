@@ -4,7 +4,7 @@
 
 #include "env/env.h"
 
-struct tb_geometry;
+struct tb_header;
 
 /* One operation, which runs as a task on the mover. Zero it before use. */
 struct tb_call {
@@ -31,12 +31,14 @@ void tb_engine_call(struct tb_pool *pool, struct tb_call *call);
 
 /* The next four are for a call's `run`. */
 
-/* Proves that the store works, joins it, and only then writes an empty pool on the disk. */
-int tb_engine_format(struct tb_call *call, const char *settings_text);
+/* Proves that the store works, joins it, and only then writes an empty pool on the host's disks.
+ * `warm` has a bit for each of those that is in the warm class. */
+int tb_engine_format(struct tb_call *call, const char *settings_text, uint32_t warm);
 
-/* The same with a geometry of the caller's, which lets a simulator reach every limit quickly. */
+/* The same with the caller's geometry and members, which lets a simulator reach every limit
+ * quickly. */
 int tb_engine_format_as(struct tb_call *call, const char *settings_text,
-                        const struct tb_geometry *geometry);
+                        const struct tb_header *plan);
 
 /* Recovers the pool and starts its background work. */
 int tb_engine_recover(struct tb_call *call);

@@ -59,6 +59,7 @@ static struct tb_extent_run describe(struct tb_volume *volume, uint64_t extent, 
     const struct tb_run *pin = tb_runs_next(&volume->pins, extent);
     if (pin)
         *end = tb_min(*end, pin->first <= extent ? pin->end : pin->first);
+    uint64_t key = tb_key(volume->number, extent);
     uint64_t offset_bytes = extent * pool->extent_bytes;
     struct tb_extent_run run = {
         .range = {offset_bytes,
@@ -68,12 +69,14 @@ static struct tb_extent_run describe(struct tb_volume *volume, uint64_t extent, 
         .pinned = tb_volume_pins(volume, extent),
     };
     if (state == TB_EXTENT_COLD)
-        run.heat.heat = tb_policy_cold_heat(pool->policy, tb_key(volume->number, extent), now_ms);
+        run.heat.heat = tb_policy_cold_heat(tb_pool_policy_for(pool, key), key, now_ms);
     if (state < TB_EXTENT_CLEAN)
         return run;
     uint32_t slot = tb_resident_serving(volume, extent);
-    run.heat = tb_policy_heat(pool->policy, slot, now_ms);
-    run.cooled = !run.pinned && tb_policy_cooled(pool->policy, slot, now_ms);
+    run.heat = tb_resident_heat(pool, slot, now_ms);
+    run.warm = tb_resident_is_warm(pool, slot);
+    run.lost = tb_resident_is(pool, slot, TB_SLOT_LOST);
+    run.cooled = !run.pinned && tb_resident_has_cooled(pool, slot, now_ms);
     if (run.pinned)
         run.heat.to_cold_ms = TB_NEVER;
     return run;
@@ -82,7 +85,7 @@ static struct tb_extent_run describe(struct tb_volume *volume, uint64_t extent, 
 static bool is_alike(const struct tb_extent_run *run, const struct tb_extent_run *next)
 {
     return run->state == next->state && run->pinned == next->pinned &&
-           run->cooled == next->cooled &&
+           run->cooled == next->cooled && run->warm == next->warm && run->lost == next->lost &&
            fabs(run->heat.heat - next->heat.heat) <= 0.5 + run->heat.heat / 4;
 }
 

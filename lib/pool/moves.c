@@ -9,24 +9,22 @@
 
 static bool joins(const struct tb_move *move, const struct tb_move *next)
 {
-    return move->reason == next->reason && move->to_hot == next->to_hot &&
-           next->wall_ms - move->wall_ms < JOIN_MS &&
+    return move->reason == next->reason && strcmp(move->from, next->from) == 0 &&
+           strcmp(move->to, next->to) == 0 && next->wall_ms - move->wall_ms < JOIN_MS &&
            move->range.offset_bytes + move->range.length_bytes == next->range.offset_bytes &&
            strcmp(move->volume, next->volume) == 0;
 }
 
-void tb_move_note(struct tb_volume *volume, uint64_t extent, bool to_hot, const char *reason,
-                  double heat, uint64_t duration_us)
+void tb_move_note(struct tb_volume *volume, uint64_t extent, struct tb_move next)
 {
     struct tb_pool *pool = volume->pool;
     struct tb_moves *moves = &pool->moves;
-    struct tb_move next = {.sequence = moves->count + 1,
-                           .wall_ms = tb_pool_ms(pool),
-                           .range = {extent * pool->extent_bytes, pool->extent_bytes},
-                           .to_hot = to_hot,
-                           .reason = reason,
-                           .heat = heat,
-                           .duration_us = duration_us};
+    if (volume == pool->shared)
+        return;
+    next.sequence = moves->count + 1;
+    next.wall_ms = tb_pool_ms(pool);
+    next.range = (struct tb_range){extent * pool->extent_bytes, pool->extent_bytes};
+    next.to_hot = strcmp(next.to, "hot") == 0;
     memcpy(next.volume, volume->chain.name, sizeof next.volume);
     if (!moves->ring)
         moves->ring = tb_alloc(RING_MOVES * sizeof *moves->ring);
@@ -34,8 +32,8 @@ void tb_move_note(struct tb_volume *volume, uint64_t extent, bool to_hot, const 
         struct tb_move *move = &moves->ring[(at - 1) % RING_MOVES];
         if (joins(move, &next)) {
             move->range.length_bytes += next.range.length_bytes;
-            move->heat = heat > move->heat ? heat : move->heat;
-            move->duration_us = tb_max(move->duration_us, duration_us);
+            move->heat = next.heat > move->heat ? next.heat : move->heat;
+            move->duration_us = tb_max(move->duration_us, next.duration_us);
             return;
         }
     }

@@ -9,16 +9,31 @@
 
 /* Keeping slots free. */
 struct tb_space {
-    uint32_t reserve;  /* slots to keep free */
-    uint32_t shipment; /* extents to commit at a time while slots are short */
-    uint64_t short_us; /* when they last were */
-    bool allocated;    /* a write has taken a slot since the evictor looked */
-    bool starved;      /* nothing can be evicted until something is uploaded */
-    uint64_t clean_us; /* that cleaning one extent has been taking */
-    uint64_t pace_us;  /* when the next write may take a slot */
+    uint32_t reserve;    /* slots to keep free, in the class that takes new data */
+    uint32_t dirty_room; /* extents that can be dirty at once */
+    uint32_t shipment;   /* extents to commit at a time while slots are short */
+    uint64_t short_us;   /* when they last were */
+    bool allocated;      /* a write has taken a slot since the evictor looked */
+    bool starved;        /* nothing can be evicted until something is uploaded */
+    uint64_t clean_us;   /* that cleaning one extent has been taking */
+    uint64_t pace_us;    /* when the next write may take a slot */
     struct tb_waiters paced;
     struct tb_waiters evictor;
     struct tb_waiters cooler;
+};
+
+/* Keeping data on the right devices. */
+struct tb_tending {
+    uint64_t unsure;      /* slots whose twin may differ */
+    struct tb_set urgent; /* of those, what a request waits for */
+    bool faulty;          /* some slot may be */
+    bool salvage_due;
+    bool due;
+    struct tb_waiters tender; /* the two tasks that those are for */
+    double bar;               /* the heat of the extents that have been sinking */
+    struct tb_set rising;     /* warm slots that have been used */
+    struct tb_waiters lifter; /* the task that moves those */
+    struct tb_gate members;   /* one device is added or dropped at a time */
 };
 
 /* Migration's share of the device. */
@@ -39,7 +54,8 @@ struct tb_pool {
     struct tb_tasks tasks;
     struct tb_hot hot;
     struct tb_cold cold;
-    struct tb_policy *policy;
+    struct tb_policy *policies[TB_MAX_DEVICES]; /* each device has its own */
+    struct tb_policy *policy;                   /* the one of those that follows readers */
     uint32_t extent_bytes;
     char settings_text[TB_SETTINGS_TEXT_BYTES];
     struct tb_settings settings;
@@ -56,8 +72,11 @@ struct tb_pool {
     uint64_t dirty;
     uint64_t wanted;
     uint64_t asides;
+    uint64_t lost;
+    uint64_t twins;
     uint64_t zero_ranges;
     struct tb_space space;
+    struct tb_tending tending;
     struct tb_throttle throttle;
     bool touched; /* heat has changed since it was saved */
 
@@ -161,6 +180,9 @@ static inline bool tb_volume_pins(const struct tb_volume *volume, uint64_t exten
 
 uint64_t tb_volume_pinned(const struct tb_volume *volume);
 
+/* The rest of the hot tier, or of a quota, is for all other I/O. */
+#define TB_PINNED_PERCENT 80
+
 /* Fails if what is pinned would leave too little of the hot tier or of a quota. */
 int tb_pins_check(const struct tb_volume *volume, struct tb_error *error);
 
@@ -200,9 +222,9 @@ static inline bool tb_resident_is(const struct tb_pool *pool, uint32_t slot, uns
 /* Gives an extent a free slot, which comes locked and with no valid sector. */
 uint32_t tb_resident_add(struct tb_volume *volume, uint64_t extent, enum tb_arrival arrival);
 
-/* Brings back an entry of the slot table. */
-int tb_resident_load(struct tb_pool *pool, const struct tb_record *record, uint64_t heat,
-                     struct tb_error *error);
+/* Brings back entries of the slot table. With `unsure`, twins may differ. */
+int tb_resident_load(struct tb_pool *pool, const struct tb_record *records, const uint64_t *heat,
+                     uint32_t count, bool unsure, struct tb_error *error);
 
 void tb_resident_record(struct tb_pool *pool, uint32_t slot, unsigned order);
 
@@ -210,6 +232,7 @@ void tb_resident_record(struct tb_pool *pool, uint32_t slot, unsigned order);
 void tb_resident_write(struct tb_pool *pool, uint32_t slot);
 
 void tb_resident_set_dirty(struct tb_pool *pool, uint32_t slot, bool dirty);
+void tb_resident_set_lost(struct tb_pool *pool, uint32_t slot, bool lost);
 void tb_resident_set_mapped(struct tb_pool *pool, uint32_t slot, bool mapped);
 void tb_resident_set_wanted(struct tb_volume *volume, uint64_t extent, bool wanted);
 void tb_resident_want_none(struct tb_volume *volume);
@@ -220,6 +243,114 @@ void tb_resident_remove(struct tb_pool *pool, uint32_t slot, bool evicted);
 
 /* Removes a clean slot that nobody has locked. */
 void tb_resident_evict(struct tb_pool *pool, uint32_t slot, const char *reason);
+
+/* Records a clean slot as such, which frees its twin. */
+void tb_resident_seal(struct tb_pool *pool, uint32_t slot);
+
+/* Makes `to` the extent's slot and `twin`, which may be TB_NO_SLOT, its second copy. Each is one of
+ * the two that it has, or is newly taken and has the content. What is left over is retired, and
+ * `to` ends up unlocked. */
+void tb_resident_shift(struct tb_pool *pool, uint32_t slot, uint32_t to, uint32_t twin,
+                       unsigned order);
+
+/* Residents on devices that fail. */
+
+/* Whether a copy of it is on a device that is out, or is faulty and can be done without. */
+bool tb_resident_needs_salvage(const struct tb_pool *pool, uint32_t slot);
+
+/* For such a slot, which nobody has locked: its twin takes over or goes, or it is left to the
+ * store, or it is lost. */
+void tb_resident_salvage(struct tb_pool *pool, uint32_t slot);
+
+/* Finds the extent's slot, or with `shared` the one that serves it, in a state to be used:
+ * salvaged, and no longer unsure. Returns false if that takes time, and then posts `event` later.
+ */
+bool tb_resident_reach(struct tb_volume *volume, uint64_t extent, bool shared,
+                       struct tb_event *event, uint32_t *slot);
+
+/* Someone waits for the slot. If it is unsure, it is reconciled first. */
+void tb_resident_urge(struct tb_pool *pool, uint32_t slot);
+
+/* In a task: waits once for a slot that is locked or being written. */
+void tb_resident_await(struct tb_pool *pool, uint32_t slot);
+
+/* A transfer has failed on `slot`, whose other copy, if any, is `other`. */
+void tb_resident_blame(struct tb_pool *pool, uint32_t slot, uint32_t other, bool write, int code);
+
+/* In a task: reads whole blocks of a slot, which may leave meanwhile. */
+int tb_resident_read(struct tb_pool *pool, uint32_t slot, uint32_t first_byte, uint32_t end_byte,
+                     uint8_t *data, struct tb_error *error);
+
+static inline uint64_t tb_volume_unmirrored(const struct tb_volume *volume)
+{
+    return volume->dirty.count - volume->lost - volume->mirrored;
+}
+
+/* Fails, naming the way out, if the volume has lost data. */
+int tb_volume_check_whole(const struct tb_volume *volume, struct tb_error *error);
+
+/* Says what is wrong with the devices, or nothing. */
+void tb_pool_describe_devices(const struct tb_pool *pool, char *problem, size_t capacity);
+
+/* Classes and policies. */
+
+/* Whether new data goes to the warm class, for want of a hot device. */
+static inline bool tb_pool_is_all_warm(const struct tb_pool *pool)
+{
+    return pool->hot.rings[0].slots == 0;
+}
+
+static inline bool tb_pool_has_tiers(const struct tb_pool *pool)
+{
+    return pool->hot.rings[0].slots > 0 && pool->hot.rings[1].slots > 0;
+}
+
+/* Whether dirty data should, and can, be on two devices. */
+static inline bool tb_pool_mirrors(const struct tb_pool *pool)
+{
+    uint32_t places = pool->hot.rings[0].places | pool->hot.rings[1].places;
+    return pool->settings.copies > 1 && (places & (places - 1));
+}
+
+static inline bool tb_resident_is_warm(const struct tb_pool *pool, uint32_t slot)
+{
+    return tb_hot_device(&pool->hot, slot)->member->warm;
+}
+
+/* A slot as its device's policy knows it. */
+struct tb_seat {
+    struct tb_policy *policy;
+    uint32_t index;
+};
+
+static inline struct tb_seat tb_resident_seat(const struct tb_pool *pool, uint32_t slot)
+{
+    const struct tb_device *device = tb_hot_device(&pool->hot, slot);
+    return (struct tb_seat){pool->policies[device->place], slot - device->member->first};
+}
+
+static inline struct tb_policy_heat tb_resident_heat(const struct tb_pool *pool, uint32_t slot,
+                                                     uint64_t now_ms)
+{
+    struct tb_seat seat = tb_resident_seat(pool, slot);
+    return tb_policy_heat(seat.policy, seat.index, now_ms);
+}
+
+static inline bool tb_resident_has_cooled(const struct tb_pool *pool, uint32_t slot,
+                                          uint64_t now_ms)
+{
+    struct tb_seat seat = tb_resident_seat(pool, slot);
+    return tb_policy_cooled(seat.policy, seat.index, now_ms);
+}
+
+/* The policy of the device that a key would go to. */
+static inline struct tb_policy *tb_pool_policy_for(const struct tb_pool *pool, uint64_t key)
+{
+    return pool->policies[tb_hashring_owner(&pool->hot, tb_pool_is_all_warm(pool), key)->place];
+}
+
+/* Makes the policies and the limits on space follow the devices and the settings. */
+void tb_pool_follow_devices(struct tb_pool *pool);
 
 /* Shared slots. */
 
@@ -242,7 +373,7 @@ bool tb_shared_read(struct tb_pool *pool, uint64_t id, uint8_t *data);
 int tb_shared_demote(struct tb_volume *volume, struct tb_run run, const struct tb_asker *asker);
 void tb_shared_drop_unused(struct tb_pool *pool);
 
-void tb_move_note(struct tb_volume *volume, uint64_t extent, bool to_hot, const char *reason,
-                  double heat, uint64_t duration_us);
+/* The caller gives the tiers, the reason, the heat and the duration. */
+void tb_move_note(struct tb_volume *volume, uint64_t extent, struct tb_move next);
 
 #endif

@@ -33,7 +33,11 @@ struct tb_gauges tb_volume_gauges(const struct tb_volume *volume)
     if (!tb_volume_is_leaving(volume))
         gauges = tb_root_gauges(&volume->chain.commit.head, extent_bytes);
     gauges.size_bytes = tb_volume_is_leaving(volume) ? 0 : volume->size_bytes;
-    gauges.hot_bytes = volume->hot.count * extent_bytes;
+    gauges.hot_bytes = (volume->hot.count - volume->warm) * extent_bytes;
+    gauges.warm_bytes = volume->warm * extent_bytes;
+    gauges.lost_bytes = volume->lost * extent_bytes;
+    if (volume->pool->settings.copies > 1)
+        gauges.unmirrored_bytes = tb_volume_unmirrored(volume) * extent_bytes;
     gauges.dirty_bytes = volume->dirty.count * extent_bytes;
     gauges.cold_bytes -= tb_min(gauges.cold_bytes, volume->mapped_hot * extent_bytes);
     gauges.pinned_bytes = tb_volume_pinned(volume) * extent_bytes;
@@ -65,6 +69,7 @@ static void add_volume(struct tb_stats *stats, const struct tb_volume *volume)
     if (volume->exposed_us != TB_NEVER)
         stats->exposed_ms =
             tb_max(stats->exposed_ms, (tb_pool_us(pool) - volume->exposed_us) / TB_MS_US + 1);
+    tb_volume_check_whole(volume, &error);
     if (volume->state != TB_VOLUME_ACTIVE)
         tb_volume_check_active(volume, &error);
     if (error.code)
@@ -74,7 +79,8 @@ static void add_volume(struct tb_stats *stats, const struct tb_volume *volume)
 /* A snapshot's size and packs are its volume's, so they are not counted again. */
 static void add_cache(struct tb_stats *stats, const struct tb_volume *volume)
 {
-    stats->gauges.hot_bytes += volume->hot.count * volume->pool->extent_bytes;
+    stats->gauges.hot_bytes += (volume->hot.count - volume->warm) * volume->pool->extent_bytes;
+    stats->gauges.warm_bytes += volume->warm * volume->pool->extent_bytes;
     tb_counters_add(&stats->counters, &volume->counters);
 }
 
@@ -89,12 +95,12 @@ int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats
         .uptime_ms = (tb_pool_us(pool) - pool->opened_us) / TB_MS_US,
         .extent_bytes = pool->extent_bytes,
         .capacity_bytes = (uint64_t)slots->count * pool->extent_bytes,
-        .free_bytes = (slots->free.count + slots->leaving) * pool->extent_bytes,
+        .free_bytes = (uint64_t)(slots->free + slots->leaving) * pool->extent_bytes,
         .moved_again_percent = (uint64_t)(tb_policy_moved_again(pool->policy) * 100),
     };
     tb_format(stats->store_problem, sizeof stats->store_problem, "%s",
               pool->cold.put_problem[0] ? pool->cold.put_problem : pool->cold.read_problem);
-    tb_format(stats->device_problem, sizeof stats->device_problem, "%s", pool->hot.failure.message);
+    tb_pool_describe_devices(pool, stats->device_problem, sizeof stats->device_problem);
     TB_VOLUME_EACH (each, pool)
         if (only ? each == only : !each->view.id)
             add_volume(stats, each);

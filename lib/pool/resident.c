@@ -2,51 +2,90 @@
  * counts, the policy and the journal stay in step with it. */
 #include "mover/mover.h"
 
-static void count_in(struct tb_volume *volume, uint32_t slot)
+/* Adds a linked slot to the counts that depend on where it is, or with a `step` of -1 takes it out.
+ */
+static void count_place(struct tb_pool *pool, uint32_t slot, int step)
 {
-    tb_slots_link(&volume->pool->hot.slots, slot);
-    tb_set_add(&volume->hot, tb_resident_extent(volume->pool, slot));
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    bool mirrored = tb_resident_is(pool, slot, TB_SLOT_MIRRORED);
+    volume->warm += tb_resident_is_warm(pool, slot) ? (uint64_t)step : 0;
+    volume->mirrored += mirrored && tb_resident_is(pool, slot, TB_SLOT_DIRTY) ? (uint64_t)step : 0;
+    pool->twins += mirrored ? (uint64_t)step : 0;
 }
 
 uint32_t tb_resident_add(struct tb_volume *volume, uint64_t extent, enum tb_arrival arrival)
 {
     struct tb_pool *pool = volume->pool;
+    struct tb_slots *slots = &pool->hot.slots;
     uint64_t key = tb_key(volume->number, extent);
-    uint32_t slot = tb_slots_take(&pool->hot.slots, key, volume->last_slot);
+    uint32_t twin = TB_NO_SLOT;
+    uint32_t slot =
+        tb_space_take(pool, key, volume->last_slot, arrival == TB_ARRIVAL_WRITE ? &twin : NULL);
     volume->last_slot = slot;
-    tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_LOCKED, 0);
-    count_in(volume, slot);
-    tb_policy_insert(pool->policy, slot, key, arrival, tb_pool_ms(pool));
+    tb_slots_flag(slots, slot, TB_SLOT_LOCKED, 0);
+    if (twin != TB_NO_SLOT)
+        tb_slots_set_twin(slots, slot, twin);
+    tb_slots_link(slots, slot, TB_NO_SLOT);
+    tb_set_add(&volume->hot, tb_resident_extent(pool, slot));
+    count_place(pool, slot, 1);
+    struct tb_seat seat = tb_resident_seat(pool, slot);
+    tb_policy_insert(seat.policy, seat.index, key, arrival, tb_pool_ms(pool));
     pool->space.allocated |= arrival == TB_ARRIVAL_WRITE;
     pool->touched = true;
     tb_space_review(pool);
     return slot;
 }
 
-int tb_resident_load(struct tb_pool *pool, const struct tb_record *record, uint64_t heat,
-                     struct tb_error *error)
+/* Returns false if the entry contradicts another, or the catalog. */
+static bool load(struct tb_pool *pool, const struct tb_record *record, uint64_t heat, bool unsure)
 {
     struct tb_slots *slots = &pool->hot.slots;
     uint32_t slot = record->number;
-    if (record->kind == TB_RECORD_FREE) {
-        tb_set_add(&slots->free, slot);
-        return 0;
-    }
     uint32_t number = tb_key_volume(record->key);
-    struct tb_volume *volume = number < pool->volume_end ? pool->volumes[number] : NULL;
-    if (tb_key_is_shared(record->key))
-        volume = pool->shared;
-    else if (!volume || tb_set_has(&volume->hot, tb_key_extent(record->key)))
-        return tb_hot_damaged(&pool->hot, error, "its slot table contradicts itself");
     bool clean = record->flags & TB_RECORD_CLEAN;
-    slots->at[slot] = (struct tb_slot){.key = record->key,
-                                       .flags = TB_SLOT_RECORDED | (clean ? TB_SLOT_SEALED : 0) |
-                                                (record->blob_bytes ? 0 : TB_SLOT_FULL)};
+    bool mapped = record->flags & TB_RECORD_MAPPED;
+    bool mirrored = record->flags & TB_RECORD_MIRRORED;
+    if ((!tb_key_is_shared(record->key) &&
+         (number >= pool->volume_end || !pool->volumes[number])) ||
+        slots->at[slot].flags)
+        return false;
+    unsure &= mirrored;
+    tb_slots_load(slots, slot, record->key,
+                  TB_SLOT_RECORDED | (clean ? TB_SLOT_SEALED : TB_SLOT_DIRTY) |
+                      (record->blob_bytes ? 0 : TB_SLOT_FULL) | (mapped ? TB_SLOT_MAPPED : 0) |
+                      (unsure ? TB_SLOT_UNSURE | TB_SLOT_LOCKED : 0));
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    uint64_t extent = tb_resident_extent(pool, slot);
+    if (!tb_set_add(&volume->hot, extent) ||
+        (mirrored && !tb_slots_claim(slots, record->twin, record->key)))
+        return false;
+    if (mirrored)
+        tb_slots_set_twin(slots, slot, record->twin);
     memcpy(tb_slots_mask(slots, slot), record->blob, record->blob_bytes);
-    count_in(volume, slot);
-    tb_resident_set_dirty(pool, slot, !clean);
-    tb_resident_set_mapped(pool, slot, record->flags & TB_RECORD_MAPPED);
-    tb_policy_restore(pool->policy, slot, record->key, heat, pool->opened_ms);
+    pool->dirty += !clean && tb_set_add(&volume->dirty, extent);
+    pool->tending.unsure += unsure;
+    volume->mapped_hot += mapped;
+    count_place(pool, slot, 1);
+    struct tb_seat seat = tb_resident_seat(pool, slot);
+    tb_policy_restore(seat.policy, seat.index, record->key, heat, pool->opened_ms);
+    return true;
+}
+
+int tb_resident_load(struct tb_pool *pool, const struct tb_record *records, const uint64_t *heat,
+                     uint32_t count, bool unsure, struct tb_error *error)
+{
+    const uint32_t ahead = 16;
+    struct tb_slots *slots = &pool->hot.slots;
+    for (uint32_t i = 0; i < count; i++) {
+        if (i + ahead < count && records[i + ahead].kind == TB_RECORD_SLOT)
+            tb_slots_expect(slots, records[i + ahead].key);
+        if (records[i].kind == TB_RECORD_SLOT && !load(pool, &records[i], heat[i], unsure))
+            return tb_hot_damaged(&pool->hot, error, "its slot table contradicts itself");
+        /* Reading a slot that has never been used would fault its page in. */
+        if (records[i].kind == TB_RECORD_FREE &&
+            (pool->twins == 0 || !tb_resident_is(pool, records[i].number, TB_SLOT_TWIN)))
+            tb_slots_give(slots, records[i].number);
+    }
     return 0;
 }
 
@@ -58,8 +97,10 @@ void tb_resident_record(struct tb_pool *pool, uint32_t slot, unsigned order)
                       (struct tb_record){
                           .kind = TB_RECORD_SLOT,
                           .flags = (flags & TB_SLOT_SEALED ? TB_RECORD_CLEAN : 0) |
-                                   (flags & TB_SLOT_MAPPED ? TB_RECORD_MAPPED : 0),
+                                   (flags & TB_SLOT_MAPPED ? TB_RECORD_MAPPED : 0) |
+                                   (flags & TB_SLOT_MIRRORED ? TB_RECORD_MIRRORED : 0),
                           .number = slot,
+                          .twin = tb_slots_twin(slots, slot),
                           .key = slots->at[slot].key,
                           .blob = tb_slots_mask(slots, slot),
                           .blob_bytes = flags & TB_SLOT_FULL ? 0 : slots->mask_bytes,
@@ -79,17 +120,30 @@ static bool set_flag(struct tb_pool *pool, uint32_t slot, unsigned flag, bool on
     return true;
 }
 
+void tb_resident_set_lost(struct tb_pool *pool, uint32_t slot, bool lost)
+{
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    if (!set_flag(pool, slot, TB_SLOT_LOST, lost))
+        return;
+    volume->lost += lost ? 1 : (uint64_t)-1;
+    pool->lost += lost ? 1 : (uint64_t)-1;
+    tb_waiters_wake(&volume->cutter);
+}
+
 void tb_resident_set_dirty(struct tb_pool *pool, uint32_t slot, bool dirty)
 {
     struct tb_volume *volume = tb_resident_volume(pool, slot);
     uint64_t extent = tb_resident_extent(pool, slot);
     if (!set_flag(pool, slot, TB_SLOT_DIRTY, dirty))
         return;
+    if (tb_resident_is(pool, slot, TB_SLOT_MIRRORED))
+        volume->mirrored += dirty ? 1 : (uint64_t)-1;
     if (dirty) {
         pool->dirty += tb_set_add(&volume->dirty, extent);
     } else {
         pool->dirty -= tb_set_remove(&volume->dirty, extent);
         tb_resident_set_wanted(volume, extent, false);
+        tb_resident_set_lost(pool, slot, false);
     }
 }
 
@@ -101,7 +155,7 @@ void tb_resident_set_mapped(struct tb_pool *pool, uint32_t slot, bool mapped)
 
 void tb_resident_set_wanted(struct tb_volume *volume, uint64_t extent, bool wanted)
 {
-    if (wanted)
+    if (wanted && !tb_resident_is(volume->pool, tb_resident_find(volume, extent), TB_SLOT_LOST))
         volume->pool->wanted += tb_set_add(&volume->wanted, extent);
     else
         volume->pool->wanted -= tb_set_remove(&volume->wanted, extent);
@@ -138,9 +192,16 @@ void tb_resident_remove(struct tb_pool *pool, uint32_t slot, bool evicted)
                           evicted ? TB_RECORD_LAZY : TB_RECORD_NEEDED);
     tb_slots_unlink(slots, slot);
     tb_resident_set_dirty(pool, slot, false);
+    count_place(pool, slot, -1);
+    pool->tending.unsure -= set_flag(pool, slot, TB_SLOT_UNSURE, false);
+    if (tb_resident_is(pool, slot, TB_SLOT_MIRRORED)) {
+        tb_slots_retire(slots, tb_slots_twin(slots, slot));
+        tb_slots_set_twin(slots, slot, TB_NO_SLOT);
+    }
     tb_resident_set_mapped(pool, slot, false);
     tb_set_remove(&volume->hot, extent);
-    tb_policy_remove(pool->policy, slot, slots->at[slot].key, evicted, tb_pool_ms(pool));
+    struct tb_seat seat = tb_resident_seat(pool, slot);
+    tb_policy_remove(seat.policy, seat.index, slots->at[slot].key, evicted, tb_pool_ms(pool));
     if (claimed) {
         pool->asides++;
         tb_cut_keep(volume, volume->cut.gen, extent, slot, true);
@@ -157,9 +218,75 @@ void tb_resident_evict(struct tb_pool *pool, uint32_t slot, const char *reason)
     struct tb_volume *volume = tb_resident_volume(pool, slot);
     TB_ASSERT(!tb_resident_is(pool, slot, TB_SLOT_DIRTY | TB_SLOT_LOCKED));
     volume->counters.demoted_bytes += pool->extent_bytes;
-    if (volume != pool->shared)
-        tb_move_note(volume, tb_resident_extent(pool, slot), false, reason,
-                     tb_policy_heat(pool->policy, slot, tb_pool_ms(pool)).heat, 0);
+    tb_move_note(volume, tb_resident_extent(pool, slot),
+                 (struct tb_move){.from = tb_resident_is_warm(pool, slot) ? "warm" : "hot",
+                                  .to = "cold",
+                                  .reason = reason,
+                                  .heat = tb_resident_heat(pool, slot, tb_pool_ms(pool)).heat});
     tb_resident_remove(pool, slot, true);
     tb_journal_publish(&pool->hot);
+}
+
+/* Its content was synced before the commit that made it clean. */
+void tb_resident_seal(struct tb_pool *pool, uint32_t slot)
+{
+    tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_SEALED, 0);
+    tb_resident_shift(pool, slot, slot, TB_NO_SLOT, TB_RECORD_LAZY);
+}
+
+/* Within a class an extent keeps its heat. In another it is a newcomer, with a guard of its own. */
+static void change_seat(struct tb_pool *pool, uint32_t slot, uint32_t to)
+{
+    struct tb_seat old = tb_resident_seat(pool, slot);
+    struct tb_seat new = tb_resident_seat(pool, to);
+    uint64_t key = pool->hot.slots.at[slot].key;
+    uint64_t now_ms = tb_pool_ms(pool);
+    bool was_warm = tb_resident_is_warm(pool, slot);
+    bool warm = tb_resident_is_warm(pool, to);
+    if (warm == was_warm)
+        tb_policy_restore(new.policy, new.index, key, tb_policy_save(old.policy, old.index),
+                          now_ms);
+    else
+        tb_policy_insert(new.policy, new.index, key, TB_ARRIVAL_READ, now_ms);
+    if (was_warm && !warm)
+        tb_policy_touch(new.policy, new.index, pool->extent_bytes, now_ms);
+    tb_policy_remove(old.policy, old.index, key, warm && !was_warm, now_ms);
+    pool->touched = true;
+}
+
+/* Hits that write stay off the new slot until its record is in the tail. */
+static void hand_over(struct tb_pool *pool, uint32_t slot, uint32_t to)
+{
+    const unsigned kept = TB_SLOT_FULL | TB_SLOT_DIRTY | TB_SLOT_SEALED | TB_SLOT_MAPPED;
+    struct tb_slots *slots = &pool->hot.slots;
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    if (!tb_resident_is(pool, slot, TB_SLOT_FULL))
+        tb_slots_copy_mask(slots, slot, tb_slots_mask(slots, to));
+    tb_slots_flag(slots, to, (slots->at[slot].flags & kept) | TB_SLOT_LOCKED, TB_SLOT_TWIN);
+    tb_slots_stamp(slots, to, slots->at[slot].gen);
+    tb_slots_link(slots, to, slot);
+    tb_slots_flag(slots, slot, 0, UINT16_MAX);
+    if (volume == pool->shared && tb_set_remove(&volume->hot, slot))
+        tb_set_add(&volume->hot, to);
+    change_seat(pool, slot, to);
+    tb_journal_append(&pool->hot, (struct tb_record){.kind = TB_RECORD_FREE, .number = slot},
+                      TB_RECORD_LAZY);
+}
+
+void tb_resident_shift(struct tb_pool *pool, uint32_t slot, uint32_t to, uint32_t twin,
+                       unsigned order)
+{
+    struct tb_slots *slots = &pool->hot.slots;
+    uint32_t before[] = {slot, tb_slots_twin(slots, slot)};
+    count_place(pool, slot, -1);
+    if (to != slot)
+        hand_over(pool, slot, to);
+    tb_slots_set_twin(slots, to, twin);
+    count_place(pool, to, 1);
+    tb_resident_record(pool, to, order);
+    tb_slots_flag(slots, to, 0, TB_SLOT_LOCKED);
+    for (size_t i = 0; i < TB_COUNT(before); i++)
+        if (before[i] != TB_NO_SLOT && before[i] != to && before[i] != twin)
+            tb_slots_retire(slots, before[i]);
+    tb_space_review(pool);
 }

@@ -48,17 +48,9 @@ bool tb_resident_is_whole(struct tb_volume *volume, uint64_t extent, bool own)
 
 bool tb_shared_read(struct tb_pool *pool, uint64_t id, uint8_t *data)
 {
-    struct tb_slots *slots = &pool->hot.slots;
     uint32_t slot = tb_shared_find(pool, id);
-    if (slot == TB_NO_SLOT)
-        return false;
-    tb_slots_hold(slots, slot, false);
-    int result = tb_task_io(&pool->tasks, TB_IO_READ, tb_hot_slot_at(&pool->hot, slot),
-                            pool->extent_bytes, data);
-    uint64_t key;
-    if (tb_slots_release(slots, slot, false, &key))
-        tb_slots_settle(slots, slot, key);
-    return result == 0;
+    return slot != TB_NO_SLOT &&
+           tb_resident_read(pool, slot, 0, pool->extent_bytes, data, NULL) == 0;
 }
 
 static void drop(struct tb_pool *pool, uint32_t slot)

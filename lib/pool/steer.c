@@ -2,9 +2,6 @@
 #include "base/units.h"
 #include "mover/mover.h"
 
-/* The rest of the hot tier, or of a quota, is for all other I/O. */
-#define PINNED_PERCENT 80
-
 struct order {
     struct tb_call *call;
     struct tb_range range;
@@ -39,7 +36,7 @@ static void evict_run(struct tb_volume *volume, struct tb_run run, bool want)
         uint32_t slot = tb_resident_find(volume, extent);
         bool dirty = tb_resident_is(pool, slot, TB_SLOT_DIRTY);
         if (!dirty && tb_resident_is(pool, slot, TB_SLOT_LOCKED)) {
-            tb_task_wait(&pool->tasks, tb_slots_waiters(&pool->hot.slots, slot));
+            tb_resident_await(pool, slot);
             continue;
         }
         run.first = extent + 1;
@@ -73,7 +70,8 @@ int tb_op_demote(struct tb_call *call, const char *volume, struct tb_range range
 
 static int promote(struct tb_volume *volume, const struct order *order)
 {
-    return tb_promote(volume, order->run, order->call, &order->call->error);
+    int result = tb_promote(volume, order->run, order->call, &order->call->error);
+    return result < 0 ? result : tb_tiers_promote(volume, order->run, order->call);
 }
 
 int tb_op_promote(struct tb_call *call, const char *volume, struct tb_range range)
@@ -111,14 +109,14 @@ int tb_pins_check(const struct tb_volume *volume, struct tb_error *error)
     uint64_t all_bytes = 0;
     TB_VOLUME_EACH (each, pool)
         all_bytes += tb_volume_pinned(each) * pool->extent_bytes;
-    uint64_t room_bytes =
-        (uint64_t)pool->hot.slots.count * PINNED_PERCENT / 100 * pool->extent_bytes;
+    uint64_t room_bytes = pool->hot.rings[tb_pool_is_all_warm(pool)].slots * TB_PINNED_PERCENT /
+                          100 * pool->extent_bytes;
     if (volume->pins.count > TB_MAX_PINS)
         return tb_fail(error, -E2BIG, "a volume can have %d pinned ranges at most", TB_MAX_PINS);
-    if (own_bytes > volume->settings.hot_quota_bytes / 100 * PINNED_PERCENT)
+    if (own_bytes > volume->settings.hot_quota_bytes / 100 * TB_PINNED_PERCENT)
         return tb_fail(error, -ENOSPC,
                        "%s kept hot does not fit in %d%% of the hot-quota of volume %s",
-                       tb_size_brief(own_bytes).text, PINNED_PERCENT, volume->chain.name);
+                       tb_size_brief(own_bytes).text, TB_PINNED_PERCENT, volume->chain.name);
     if (own_bytes > 0 && all_bytes > room_bytes)
         return tb_fail(
             error, -ENOSPC,

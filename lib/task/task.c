@@ -114,10 +114,14 @@ static void ring(struct tb_event *event)
 
 void tb_task_wait_until(struct tb_tasks *tasks, struct tb_waiters *waiters, uint64_t until_us)
 {
-    if (tasks->stopping) {
+    if (tasks->stopping)
         tb_task_yield(tasks);
-        return;
-    }
+    else
+        tb_task_watch_until(tasks, waiters, until_us);
+}
+
+void tb_task_watch_until(struct tb_tasks *tasks, struct tb_waiters *waiters, uint64_t until_us)
+{
     struct tb_waiters alone = {0};
     struct tb_task *task = tasks->current;
     struct tb_task **link = &tasks->sleepers;

@@ -81,6 +81,9 @@ void tb_task_wait(struct tb_tasks *tasks, struct tb_waiters *waiters);
 /* Also returns at `until_us`, or when the pool stops. `waiters` may be NULL. */
 void tb_task_wait_until(struct tb_tasks *tasks, struct tb_waiters *waiters, uint64_t until_us);
 
+/* The same for a task that outlasts the stop, which wakes it only once. */
+void tb_task_watch_until(struct tb_tasks *tasks, struct tb_waiters *waiters, uint64_t until_us);
+
 /* How long someone is willing to wait. */
 struct tb_patience {
     uint64_t until_us;
@@ -110,25 +113,12 @@ int tb_gate_enter(struct tb_tasks *tasks, struct tb_gate *gate, uint64_t amount,
                   const struct tb_patience *patience);
 void tb_gate_leave(struct tb_gate *gate, uint64_t amount);
 
+/* Takes all of a gate, with `amount` 1, for what goes on even while the pool stops. */
+void tb_gate_hold(struct tb_tasks *tasks, struct tb_gate *gate);
+
 /* Runs `work`, which is about `bytes` long, on a worker and without the lock. Short work is done
  * at once, as the handover would cost more. */
 void tb_task_work(struct tb_tasks *tasks, void (*work)(void *argument), void *argument,
                   uint64_t bytes);
-
-struct tb_span {
-    uint64_t offset_bytes;
-    uint64_t length_bytes;
-    void *data;
-};
-
-/* Reads or writes the spans in parallel, joining neighbours. Returns the first error. */
-int tb_task_transfer(struct tb_tasks *tasks, enum tb_io_op op, const struct tb_span *spans,
-                     size_t count);
-
-static inline int tb_task_io(struct tb_tasks *tasks, enum tb_io_op op, uint64_t offset_bytes,
-                             uint64_t length_bytes, void *data)
-{
-    return tb_task_transfer(tasks, op, &(struct tb_span){offset_bytes, length_bytes, data}, 1);
-}
 
 #endif

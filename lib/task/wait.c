@@ -102,6 +102,13 @@ int tb_gate_enter(struct tb_tasks *tasks, struct tb_gate *gate, uint64_t amount,
     return result;
 }
 
+void tb_gate_hold(struct tb_tasks *tasks, struct tb_gate *gate)
+{
+    while (gate->used)
+        tb_task_wait(tasks, &gate->waiters);
+    gate->used = 1;
+}
+
 void tb_gate_leave(struct tb_gate *gate, uint64_t amount)
 {
     TB_ASSERT(gate->used >= amount);

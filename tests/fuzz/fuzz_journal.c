@@ -48,7 +48,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     seal(block, "tierblkJ", data, size);
     apply_batch(block);
     seal(block, "tierblkH", data, size);
-    if (tb_header_decode(&decoded, block) == 0)
-        TB_ASSERT(tb_layout_of(&decoded.geometry).end > tb_layout_of(&decoded.geometry).slots_at);
+    if (tb_header_decode(&decoded, block) == 0) {
+        struct tb_layout layout = tb_layout_of(&decoded.geometry, &decoded.members[decoded.place]);
+        TB_ASSERT(layout.end > layout.slots_at);
+    }
     return 0;
 }

@@ -68,6 +68,11 @@ int call_check(struct tb_call *call)
     return tb_op_check(call, name_of(call), true, note_damage, order_of(call)->force ? call : NULL);
 }
 
+int call_flush(struct tb_call *call)
+{
+    return tb_hot_flush(&call->pool->hot, &call->error);
+}
+
 static void checkpointed(struct order *order)
 {
     struct ledger *ledger = &ledgers[order->volume];

@@ -9,11 +9,20 @@ struct unsynced {
     uint8_t *data;
 };
 
-void disk_init(struct disk *disk, uint64_t bytes, uint32_t align_bytes)
+struct transfer {
+    struct tb_io *io;
+    struct disk *disk;
+    struct process *process;
+    struct transfer *next;
+    uint8_t *data; /* of a write; a copy where the engine may walk away from it */
+    uint64_t serial;
+};
+
+void disk_init(struct disk *disk, uint64_t bytes)
 {
-    *disk = (struct disk){.disk = {"the model disk", bytes, align_bytes},
-                          .visible = memset(tb_realloc(NULL, bytes), 0xa5, bytes),
-                          .durable = memset(tb_realloc(NULL, bytes), 0xa5, bytes)};
+    disk->disk = (struct tb_disk){disk->path, bytes, chance(30) ? TB_BLOCK_BYTES : TB_SECTOR_BYTES};
+    disk->visible = memset(tb_realloc(NULL, bytes), 0xa5, bytes);
+    disk->durable = memset(tb_realloc(NULL, bytes), 0xa5, bytes);
 }
 
 static void land(struct disk *disk, uint64_t offset_bytes, uint32_t length_bytes,
@@ -33,12 +42,13 @@ static uint32_t survival_percent(void)
     return percents[roll(TB_COUNT(percents))];
 }
 
-static void land_in_part(struct disk *disk, const struct tb_io *io)
+static void land_in_part(struct disk *disk, const struct transfer *transfer)
 {
+    const struct tb_io *io = transfer->io;
     uint32_t percent = survival_percent();
     for (uint32_t at = 0; at < io->length_bytes; at += TB_SECTOR_BYTES)
         if (chance(percent))
-            land(disk, io->offset_bytes + at, TB_SECTOR_BYTES, (uint8_t *)io->data + at);
+            land(disk, io->offset_bytes + at, TB_SECTOR_BYTES, transfer->data + at);
 }
 
 static void make_durable(struct disk *disk, uint64_t serial)
@@ -67,14 +77,15 @@ void disk_cut_power(struct disk *disk)
         free(write.data);
     }
     disk->unsynced_count = 0;
-    memcpy(disk->visible, disk->durable, disk->disk.size_bytes);
+    if (disk->visible)
+        memcpy(disk->visible, disk->durable, disk->disk.size_bytes);
 }
 
 void disk_orphan_writes(struct disk *disk)
 {
-    for (size_t i = 0; i < disk->flying_count; i++)
-        land_in_part(disk, disk->flying[i]);
-    disk->flying_count = 0;
+    for (; disk->flying; disk->flying = disk->flying->next)
+        if (disk->state == DISK_WELL)
+            land_in_part(disk, disk->flying);
 }
 
 void disk_free(struct disk *disk)
@@ -83,61 +94,88 @@ void disk_free(struct disk *disk)
     free(disk->visible);
     free(disk->durable);
     free(disk->unsynced);
-    free(disk->flying);
+    disk->unsynced = NULL;
 }
 
 /* A failed sync loses what was in the cache, so a second one that succeeds cures nothing. */
-static void carry_out(struct disk *disk, struct process *process, struct tb_io *io, uint64_t serial)
+static void carry_out(const struct transfer *transfer)
 {
+    struct disk *disk = transfer->disk;
+    struct tb_io *io = transfer->io;
+    for (struct transfer **link = &disk->flying; *link; link = &(*link)->next) {
+        if (*link == transfer) {
+            *link = transfer->next;
+            break;
+        }
+    }
+    if (disk->state != DISK_WELL)
+        return;
     bool fault = roll(10000) < world.disk_faults;
     io->result = fault ? -EIO : 0;
     if (fault) {
-        trace("disk fault: op %d at %ju", io->op, (uintmax_t)io->offset_bytes);
+        trace("fault on %s: op %d at %ju", disk->path, io->op, (uintmax_t)io->offset_bytes);
         world.trouble_tick = world.tick;
+        disk->harmed = true;
     }
-    for (size_t i = 0; i < disk->flying_count; i++)
-        if (disk->flying[i] == io)
-            disk->flying[i] = disk->flying[--disk->flying_count];
-    if (io->op == TB_IO_READ && !fault) {
+    if (io->op == TB_IO_READ && !fault)
         memcpy(io->data, disk->visible + io->offset_bytes, io->length_bytes);
-    } else if (io->op == TB_IO_WRITE && fault) {
-        land_in_part(disk, io);
-    } else if (io->op == TB_IO_WRITE) {
-        land(disk, io->offset_bytes, io->length_bytes, io->data);
-    } else if (io->op == TB_IO_SYNC && fault) {
+    else if (io->op == TB_IO_WRITE && fault)
+        land_in_part(disk, transfer);
+    else if (io->op == TB_IO_WRITE)
+        land(disk, io->offset_bytes, io->length_bytes, transfer->data);
+    else if (io->op == TB_IO_SYNC && fault)
         disk_cut_power(disk);
-        process->lost_cache = true;
-    } else if (io->op == TB_IO_SYNC) {
-        make_durable(disk, serial);
-    }
+    else if (io->op == TB_IO_SYNC)
+        make_durable(disk, transfer->serial);
 }
 
-static void complete(void *argument, uint64_t serial)
+static void complete(void *argument, uint64_t copied)
 {
-    struct tb_io *io = argument;
-    struct process *process = TB_CONTAINER(io->done.loop, struct loop, loop)->process;
+    struct transfer *transfer = argument;
+    struct process *process = transfer->process;
+    struct tb_io *io = transfer->io;
+    if (transfer->disk->state == DISK_HUNG && !process->dead) {
+        at_time(world.now_us + roll(TB_SECOND_US), complete, transfer, copied);
+        return;
+    }
     io->result = -EIO;
     if (!process->dead)
-        carry_out(&process->host->disk, process, io, serial);
-    /* The engine hears of a failed sync before anything else can happen. */
-    if (io->op == TB_IO_SYNC && io->result < 0)
-        io->done.run(&io->done);
-    else
+        carry_out(transfer);
+    transfer->disk->transfers--;
+    world.transfers--;
+    if (copied)
+        free(transfer->data);
+    free(transfer);
+    if (io->op != TB_IO_SYNC || io->result == 0) {
         tb_event_post(&io->done);
+        return;
+    }
+    /* The engine hears of a failed sync before anything else can happen. */
+    io->done.run(&io->done);
+    process->lost_cache |= !process->dead && process->pool->hot.failed;
 }
 
 void disk_submit(struct tb_loop *loop, struct tb_io *io)
 {
     struct process *process = TB_CONTAINER(loop, struct loop, loop)->process;
-    struct disk *disk = &process->host->disk;
-    if ((io->offset_bytes | io->length_bytes | (uintptr_t)io->data) % disk->disk.align_bytes ||
-        io->offset_bytes + io->length_bytes > disk->disk.size_bytes)
+    struct disk *disk = TB_CONTAINER(io->disk, struct disk, disk);
+    if (!process->dead && disk->holder != process)
+        fail("a transfer goes to %s, which is closed", disk->path);
+    if (!process->dead &&
+        ((io->offset_bytes | io->length_bytes | (uintptr_t)io->data) % disk->disk.align_bytes ||
+         io->offset_bytes + io->length_bytes > disk->disk.size_bytes))
         fail("a transfer of %u bytes at %ju is unaligned or past the end", io->length_bytes,
              (uintmax_t)io->offset_bytes);
+    struct transfer *transfer = tb_alloc(sizeof *transfer);
+    bool write = io->op == TB_IO_WRITE && !process->dead;
+    bool copied = write && world.devices;
+    *transfer = (struct transfer){io, disk, process, disk->flying, io->data, disk->serial};
+    if (copied)
+        transfer->data = memcpy(tb_realloc(NULL, io->length_bytes), io->data, io->length_bytes);
+    if (write)
+        disk->flying = transfer;
     io->done.loop = loop;
-    if (io->op == TB_IO_WRITE && !process->dead) {
-        disk->flying = tb_realloc(disk->flying, (disk->flying_count + 1) * sizeof(struct tb_io *));
-        disk->flying[disk->flying_count++] = io;
-    }
-    at_time(world.now_us + latency(io->op == TB_IO_SYNC ? 400 : 100), complete, io, disk->serial);
+    disk->transfers++;
+    world.transfers++;
+    at_time(world.now_us + latency(io->op == TB_IO_SYNC ? 400 : 100), complete, transfer, copied);
 }

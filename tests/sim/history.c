@@ -29,11 +29,6 @@ static int call_resize(struct tb_call *call)
     return tb_op_resize(call, volume_names[order->volume], order->size_bytes, order->force);
 }
 
-static int call_flush(struct tb_call *call)
-{
-    return tb_hot_flush(&call->pool->hot, &call->error);
-}
-
 static void ignore_listing(void *context, const struct tb_listing *listing)
 {
     (void)context, (void)listing;

@@ -48,6 +48,43 @@ static void set_cached(struct tb_env *env, bool cached)
     (void)env, (void)cached;
 }
 
+static int open_disk(struct tb_env *env, const char *path, bool fresh, struct tb_disk **opened,
+                     struct tb_error *error)
+{
+    struct process *process = TB_CONTAINER(env, struct process, env);
+    struct disk *disk = &process->host->disks[path[strlen(path) - 1] - '0'];
+    (void)fresh;
+    if (process->dead || disk->state == DISK_MISSING || disk->holder)
+        return tb_fail(error, -ENOENT, "%s is not there", path);
+    disk->holder = process;
+    *opened = &disk->disk;
+    return 0;
+}
+
+static void close_disk(struct tb_env *env, struct tb_disk *disk, bool undo)
+{
+    (void)undo;
+    if (!TB_CONTAINER(env, struct process, env)->dead)
+        TB_CONTAINER(disk, struct disk, disk)->holder = NULL;
+}
+
+static int save_roll(struct tb_env *env, const struct tb_roll *roll, char *const *paths,
+                     struct tb_error *error)
+{
+    struct process *process = TB_CONTAINER(env, struct process, env);
+    struct host *host = process->host;
+    (void)error;
+    if (process->dead)
+        return 0;
+    host->roll = *roll;
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++) {
+        disk->linked = false;
+        for (unsigned place = 0; place < TB_MAX_DEVICES; place++)
+            disk->linked |= paths[place] && strcmp(paths[place], disk->path) == 0;
+    }
+    return 0;
+}
+
 static struct process *spawn(struct host *host)
 {
     struct process *process = tb_alloc(sizeof *process);
@@ -56,7 +93,7 @@ static struct process *spawn(struct host *host)
     loop_init(&process->mover, process);
     process->env = (struct tb_env){
         .mover = &process->mover.loop,
-        .disk = &host->disk.disk,
+        .roll = host->roll,
         .tail = memcpy(tb_alloc_buffer(host->tail_bytes), host->tail, host->tail_bytes),
         .workers = 2,
         .now_us = now_us,
@@ -65,7 +102,14 @@ static struct process *spawn(struct host *host)
         .work = work,
         .open_store = store_open,
         .read_key = read_key,
+        .open_disk = open_disk,
+        .close_disk = close_disk,
+        .save_roll = save_roll,
         .set_cached = set_cached};
+    struct tb_disk **next = process->env.disks;
+    for (const struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        if (disk->linked && open_disk(&process->env, disk->path, false, next, NULL) == 0)
+            next++;
     memcpy(process->env.boot_id, host->boot_id, TB_ID_BYTES);
     process->pool = tb_engine_create(&process->env);
     return processes = host->process = process;
@@ -152,6 +196,7 @@ static void bury(void *argument, uint64_t tag)
         at_time(world.now_us + 200 * TB_MS_US, bury, process, tag);
         return;
     }
+    process->mover.alarm_serial++;
     tb_engine_destroy(process->pool);
     process->stopped = true;
 }
@@ -163,11 +208,14 @@ static void part(struct host *host, bool power)
     process->dead = true;
     host->process = NULL;
     memcpy(host->tail, process->env.tail, host->tail_bytes);
-    disk_orphan_writes(&host->disk);
-    if (power) {
-        disk_cut_power(&host->disk);
-        fill_random(NULL, host->boot_id, TB_ID_BYTES);
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++) {
+        disk->holder = NULL;
+        disk_orphan_writes(disk);
+        if (power)
+            disk_cut_power(disk);
     }
+    if (power)
+        fill_random(NULL, host->boot_id, TB_ID_BYTES);
     for (int volume = 0; volume < VOLUMES; volume++)
         if (host->timelines[volume])
             oracle_crash(host->timelines[volume], lossy);
@@ -207,31 +255,47 @@ void host_stop(struct host *host)
 
 static int format(struct tb_call *call)
 {
-    return tb_engine_format_as(call, order_of(call)->text, order_of(call)->geometry);
+    return tb_engine_format_as(call, order_of(call)->text, order_of(call)->plan);
 }
 
 /* Everything is tiny, so that every limit is met within a few requests. */
 void host_format(struct host *host)
 {
     struct tb_geometry geometry = {.extent_bytes = EXTENT_BYTES,
-                                   .slots = (uint32_t)(chance(75) ? 6 + roll(14) : 56),
+
                                    .volumes = world.history ? 8 * VOLUMES : 4,
                                    .zero_ranges = (uint32_t)(4 + roll(16)),
                                    .tail_bytes = TB_TRANSACTION_BYTES + 64 + (uint32_t)roll(4000),
-                                   .segment_bytes = TB_BLOCK_BYTES * (uint32_t)(4 + roll(8)),
-                                   .cells = (uint32_t)(1 + roll(8))};
-    *host = (struct host){.tail_bytes = geometry.tail_bytes + 64};
+                                   .segment_bytes = TB_BLOCK_BYTES * (uint32_t)(4 + roll(8))};
+    *host = (struct host){.tail_bytes = geometry.tail_bytes + 64, .exposed = !world.mirrors};
     host->tail = tb_alloc(host->tail_bytes);
-    disk_init(&host->disk, tb_layout_of(&geometry).end,
-              chance(30) ? TB_BLOCK_BYTES : TB_SECTOR_BYTES);
-    order_run(spawn(host), "format", format,
-              (struct order){.text = world.settings, .geometry = &geometry}, true);
+    struct tb_header plan = {.geometry = geometry};
+    uint64_t count = world.devices ? 2 + roll(2) : 1;
+    for (unsigned place = 0; place < DISKS; place++) {
+        struct disk *disk = &host->disks[place];
+        struct tb_member *member = &plan.members[place];
+        tb_format(disk->path, sizeof disk->path, "disk%u", place);
+        if (place >= count)
+            continue;
+        *member = (struct tb_member){.state = TB_MEMBER_ACTIVE,
+                                     .warm = place > 0 && chance(35),
+                                     .first = plan.geometry.slots,
+                                     .slots = (uint32_t)(chance(75) ? 6 + roll(14) : 56),
+                                     .entries = 512,
+                                     .cells = (uint32_t)(1 + roll(8))};
+        plan.geometry.slots += member->slots;
+        disk_init(disk, tb_layout_of(&geometry, member).end);
+        disk->linked = true;
+    }
+    order_run(spawn(host), "format", format, (struct order){.text = world.settings, .plan = &plan},
+              true);
     host_kill(host, true);
 }
 
 void host_free(struct host *host)
 {
-    disk_free(&host->disk);
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        disk_free(disk);
     free(host->tail);
     *host = (struct host){0};
 }
@@ -299,6 +363,13 @@ static bool recover(struct host *host, bool interrupt)
     return recovered;
 }
 
+bool host_try_start(struct host *host)
+{
+    int result = order_run(spawn(host), "recovery", tb_engine_recover, (struct order){0}, false);
+    host_kill(host, true);
+    return result == 0;
+}
+
 void host_start(struct host *host, bool interrupt)
 {
     for (int tries = 0; !recover(host, interrupt && tries < 3); tries++) {
@@ -322,6 +393,8 @@ void processes_reap(void)
 {
     for (const struct process *process = processes; process; process = process->older)
         AWAIT(process->stopped, 600, "a dead daemon's tasks");
+    AWAIT(world.transfers == 0, 10, "transfers");
+    run_for(10 * TB_MS_US);
     for (struct process *process; (process = processes);) {
         processes = process->older;
         free(process->env.tail);

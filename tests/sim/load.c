@@ -15,6 +15,7 @@ struct job {
     bool cancelled;
     bool excused; /* it may fail */
     bool *done;   /* if set, it must succeed */
+    bool doomed;  /* it must fail */
     uint8_t *buffer;
     uint32_t floors[];
 };
@@ -42,7 +43,9 @@ static void account(struct job *job, int result)
     struct timeline *timeline = job->timeline;
     bool believable = result == 0 && !job->process->lost_cache;
     bool fenced = job->process->host->timelines[job->volume] != ledgers[job->volume].timeline;
-    if (result < 0 &&
+    if (job->doomed && result != -EIO)
+        fail("a read of lost data has ended with %d", result);
+    if (result < 0 && !job->doomed &&
         (job->done || !(job->cancelled || job->excused || fenced ||
                         world.trouble_tick >= job->start_tick || job->process->pool->hot.failed)))
         fail("a request has failed with %d for no reason", result);
@@ -233,7 +236,7 @@ void load_probe_hot(struct process *process)
     const struct view *view = &process->views[0];
     uint32_t cell = (uint32_t)roll(CELLS);
     if (!view->volume || view->volume->read_only || view->volume->flush_to_store ||
-        process->pool->hot.failed)
+        process->pool->hot.failed || process->pool->lost)
         return;
     for (uint32_t tries = 0; tries < CELLS;
          tries += EXTENT_SECTORS, cell = (cell + EXTENT_SECTORS) % CELLS) {
@@ -255,4 +258,28 @@ void load_sprinkle(struct process *process, int volume)
     for (int i = 0; i < 5; i++)
         submit(process, volume, TB_OP_WRITE, (uint32_t)roll(CELLS), 1, NULL);
     AWAIT(!process->jobs, 600, "writes over unreadable extents");
+}
+
+void load_mend(struct process *process, int volume, const struct tb_runs *lost)
+{
+    struct tb_volume *copy = process->views[volume].volume;
+    for (uint32_t cell = 0; cell < cells_within(copy->size_bytes); cell += EXTENT_SECTORS) {
+        uint64_t extent = cell_offset(cell) / EXTENT_BYTES;
+        uint32_t slot = tb_resident_find(copy, extent);
+        /* An upload that was on its way may have saved it since. */
+        bool doomed = tb_runs_cover(lost, extent) && slot != TB_NO_SLOT &&
+                      tb_resident_is(copy->pool, slot, TB_SLOT_LOST);
+        bool whole = cell + EXTENT_SECTORS <= cells_within(copy->size_bytes);
+        submit(process, volume, TB_OP_READ, cell + (whole ? (uint32_t)roll(EXTENT_SECTORS) : 0), 1,
+               NULL);
+        process->jobs->doomed = doomed;
+        AWAIT(!process->jobs, 600, "a read beside lost data");
+        if (doomed)
+            submit(process, volume, whole && chance(70) ? TB_OP_WRITE : TB_OP_ZERO, cell,
+                   EXTENT_SECTORS, NULL);
+        /* With durability=store, a FUA fails until all is mended. */
+        if (doomed)
+            process->jobs->excused = copy->flush_to_store;
+        AWAIT(!process->jobs, 600, "a write over lost data");
+    }
 }

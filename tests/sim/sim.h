@@ -14,6 +14,7 @@
 #define KEY_FILE       "/key"
 #define HOSTS          2
 #define LANES          2
+#define DISKS          5 /* of each host, in its pool or spare */
 
 /* A volume is used in a few clusters that lie far apart, so that its map has several levels. A
  * "cell" numbers the sectors of those clusters. */
@@ -56,8 +57,11 @@ struct world {
     uint32_t writes;
     uint64_t cluster_extents[CLUSTERS];
     uint64_t volume_bytes;
-    bool history;     /* the story has snapshots, clones, rollbacks and resizing */
-    uint64_t keep_us; /* for past checkpoints */
+    bool history;       /* the story has snapshots, clones, rollbacks and resizing */
+    bool devices;       /* it has several disks, and their mishaps */
+    bool mirrors;       /* it starts with copies=2 */
+    uint64_t transfers; /* in flight, on all disks */
+    uint64_t keep_us;   /* for past checkpoints */
     char settings[512];
 };
 
@@ -98,18 +102,30 @@ void world_reset(uint64_t seed);
 
 /* disk.c */
 
+enum disk_state {
+    DISK_WELL,
+    DISK_BROKEN, /* every transfer fails */
+    DISK_HUNG,
+    DISK_MISSING,
+};
+
 struct disk {
     struct tb_disk disk;
+    char path[8];
+    enum disk_state state;
+    bool harmed;            /* since the last calm */
+    bool linked;            /* the pool's directory names it */
+    struct process *holder; /* of its lock */
     uint8_t *visible;
     uint8_t *durable;
     struct unsynced *unsynced;
     size_t unsynced_count;
     uint64_t serial;
-    struct tb_io **flying;
-    size_t flying_count;
+    struct transfer *flying; /* the writes of the daemon that is alive */
+    uint32_t transfers;
 };
 
-void disk_init(struct disk *disk, uint64_t bytes, uint32_t align_bytes);
+void disk_init(struct disk *disk, uint64_t bytes);
 void disk_free(struct disk *disk);
 void disk_submit(struct tb_loop *loop, struct tb_io *io);
 
@@ -276,7 +292,9 @@ struct process {
 };
 
 struct host {
-    struct disk disk;
+    struct disk disks[DISKS];
+    struct tb_roll roll;
+    bool exposed; /* since the last calm, dirty data may have had one copy */
     uint8_t *tail;
     uint8_t boot_id[TB_ID_BYTES];
     size_t tail_bytes;
@@ -295,7 +313,8 @@ struct order {
     const char *text;
     char snapshot[TB_FULL_NAME_MAX + 1];
     uint64_t size_bytes;
-    const struct tb_geometry *geometry;
+    const struct tb_header *plan;
+    struct tb_runs *lost; /* by volume */
     struct timeline *timeline;
     bool force;
     bool awaited;
@@ -321,6 +340,8 @@ void host_free(struct host *host);
 
 /* Starts the daemon, if need be several times: a recovery can fail or be cut short too. */
 void host_start(struct host *host, bool interrupt);
+/* A daemon that has to refuse to start. Returns whether it did start. */
+bool host_try_start(struct host *host);
 void host_kill(struct host *host, bool power);
 void host_stop(struct host *host);
 
@@ -355,6 +376,9 @@ void load_probe_hot(struct process *process);
 /* Writes one sector in each of some extents. */
 void load_sprinkle(struct process *process, int volume);
 
+/* Reads each extent, which must fail if and only if it is lost, and then overwrites those. */
+void load_mend(struct process *process, int volume, const struct tb_runs *lost);
+
 /* calls.c */
 
 int call_create(struct tb_call *call);
@@ -368,6 +392,7 @@ int call_pin(struct tb_call *call);
 int call_set(struct tb_call *call);
 int call_collect(struct tb_call *call);
 int call_check(struct tb_call *call);
+int call_flush(struct tb_call *call);
 
 /* Its success is held against the bucket. */
 struct order checkpoint_order(const struct host *host, int volume);
@@ -391,6 +416,14 @@ void calm_down(void);
 void history_operate(struct host *host);
 void history_mishap(void);
 void history_settle(void);
+
+/* devices.c */
+
+void devices_operate(struct host *host);
+void devices_mishap(struct host *host);
+
+/* Judges and mends what is lost, replaces what has failed, and waits for full redundancy. */
+void devices_calm_down(struct host *host);
 
 /* story.c */
 

@@ -39,6 +39,8 @@ void bustle(uint64_t actions)
             operate(host);
         else if (world.history && chance(8))
             history_operate(host);
+        else if (world.devices && chance(2))
+            devices_operate(host);
         else if (chance(1))
             load_cancel(host->process, false);
         else
@@ -105,6 +107,8 @@ void calm_down(void)
     for (int volume = 0; volume < VOLUMES && !world.calm; volume++)
         ledgers[volume].doomed = 0;
     world.calm = true;
+    for (struct host *host = hosts; host < hosts + HOSTS && host->process && world.devices; host++)
+        devices_calm_down(host);
 }
 
 void crash(struct host *host)

@@ -114,7 +114,9 @@ static void mishap(void)
     struct host *host = &hosts[hosts[1].process && chance(50)];
     uint64_t choice = roll(100);
     int volume = chance(75) ? 0 : 1;
-    if (world.history && chance(50))
+    if (world.devices && chance(60))
+        devices_mishap(host);
+    else if (world.history && chance(50))
         history_mishap();
     else if (choice < 4)
         lend_disk(host);
@@ -171,11 +173,15 @@ static void choose_world(void)
     const char *level = PICK("0", "0", "0", "1");
     const char *key = PICK("", "", "", "key-file=" KEY_FILE "\n");
     world.history = chance(50);
+    world.devices = chance(45);
+    world.mirrors = world.devices && chance(65);
     world.keep_us = world.history && chance(25) ? 3 * TB_SECOND_US : 0;
     tb_format(world.settings, sizeof world.settings,
               "cold=file:///model\nextent-size=16k\npack-size=64k\ncheckpoint-interval=%s\n%s"
-              "map-cache=%s\ncompression-level=%s\ncold-timeout=8s\n%ssnapshot-keep=2\n%s",
-              interval, cooling, cache, level, key, world.keep_us ? "keep-checkpoints=3s\n" : "");
+              "map-cache=%s\ncompression-level=%s\ncold-timeout=8s\n%ssnapshot-keep=2\n%s"
+              "copies=%d\ndevice-timeout=2s\nmin-warm-age=2s\n",
+              interval, cooling, cache, level, key, world.keep_us ? "keep-checkpoints=3s\n" : "",
+              1 + world.mirrors);
 }
 
 void story_run(void)
@@ -188,7 +194,7 @@ void story_run(void)
     host_open_volumes(hosts);
 
     /* Every story has a crash. */
-    for (uint64_t rounds = 2 + roll(world.history ? 6 : 3); rounds-- > 0;) {
+    for (uint64_t rounds = 2 + roll(world.history || world.devices ? 6 : 3); rounds-- > 0;) {
         set_faults(true);
         bustle(10 + roll(70));
         if (rounds == 0)

@@ -16,7 +16,9 @@ def tree(directory):
 
 
 @pytest.mark.parametrize("options, cause", [
-    ("--hot {s}/a:16M --hot {s}/b:16M", "one hot device"),
+    ("--hot {s}/a:16M --hot {s}/a:16M", "twice"),
+    ("--hot {s}/a:16M --hot {s}/b:64k", "small"),
+    ("--hot {s}/a:16M -o copies=2", "two devices"),
     ("--hot {s}/new", "needs a size"),
     ("--hot {s}/new:lots", "lots"),
     ("--hot {s}/new:0", "too small"),

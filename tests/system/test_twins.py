@@ -13,8 +13,8 @@ def twins(new_pool):
     first.stop()
     shutil.copytree(first.path, second.path, symlinks=True)
     shutil.copy(first.hot_path, second.hot_path)
-    (second.path / "hot0").unlink()
-    (second.path / "hot0").symlink_to(second.hot_path)
+    (second.path / "devices/0").unlink()
+    (second.path / "devices/0").symlink_to(second.hot_path)
     return first.start(), second.start()
 
 

@@ -71,13 +71,17 @@ static void every_plan_fits_its_device_and_decodes(void **state)
     (void)state;
     for (uint32_t extent_bytes = 16384; extent_bytes <= 4 * TB_MIB; extent_bytes *= 2) {
         for (uint64_t bytes = TB_MIB; bytes < 50000 * TB_GIB; bytes += bytes / 3 + 512) {
-            struct tb_header header = {0};
+            struct tb_header header = {.geometry = tb_geometry_plan(bytes, extent_bytes),
+                                       .members[0] = {.state = TB_MEMBER_ACTIVE, .keeper = true}};
             uint8_t block[TB_BLOCK_BYTES];
-            if (tb_geometry_plan(&header.geometry, bytes, extent_bytes, NULL) < 0) {
+            if (tb_member_plan(header.members, &header.geometry, &(struct tb_disk){"", bytes, 512},
+                               0, NULL) < 0) {
                 assert_true(bytes < 2 * TB_MIB + 18 * (uint64_t)extent_bytes);
                 continue;
             }
-            assert_in_range(tb_layout_of(&header.geometry).end, bytes - bytes / 10, bytes);
+            header.geometry.slots = header.members[0].slots;
+            assert_in_range(tb_layout_of(&header.geometry, header.members).end, bytes - bytes / 10,
+                            bytes);
             tb_header_encode(header, block);
             assert_int_equal(tb_header_decode(&header, block), 0);
         }

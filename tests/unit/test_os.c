@@ -225,7 +225,7 @@ static void a_job_runs_on_a_worker_and_ends_on_the_mover(void **state)
 {
     (void)state;
     struct tb_env *env = NULL;
-    assert_int_equal(tb_host_open(the.disk, the.tail_path, &env, NULL), 0);
+    assert_int_equal(tb_host_open(the.tail_path, &env, NULL), 0);
     sem_init(&job_done, 0, 0);
     struct tb_job job = {.done = {.loop = env->mover, .run = finish_job}, .work = work};
     env->work(env, &job);

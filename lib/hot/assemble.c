@@ -1,0 +1,211 @@
+/* Finding the pool among the host's disks. A device is known by its header, not by its path. */
+#include "hot/tail.h"
+
+struct find {
+    struct tb_disk *disk;
+    struct tb_header header;
+    unsigned header_copy;
+    struct tb_error error; /* why it cannot speak for the pool */
+    bool ours;             /* its header is whole, and is this pool's */
+    bool taken;
+};
+
+struct search {
+    struct tb_hot *hot;
+    struct tb_roll roll;
+    struct find *finds;
+    size_t count;
+    const struct find *newest;
+};
+
+static void look_at(struct search *search, struct tb_disk *disk)
+{
+    struct tb_roll *roll = &search->roll;
+    struct find *find = &search->finds[search->count++];
+    struct tb_header *header = &find->header;
+    struct tb_device stranger = {.hot = search->hot, .disk = disk, .path = (char *)disk->path};
+    find->disk = disk;
+    /* One failed read must not cost the pool a device. */
+    int result = -EIO;
+    for (int tries = 0; tries < 3 && result == -EIO; tries++)
+        result = tb_device_read_header(&stranger, header, &find->error);
+    if (result < 0)
+        return;
+    find->error = (struct tb_error){0};
+    find->header_copy = stranger.header_copy;
+    if (tb_is_zero(roll->pool_id, TB_ID_BYTES))
+        memcpy(roll->pool_id, header->pool_id, TB_ID_BYTES);
+    find->ours = memcmp(roll->pool_id, header->pool_id, TB_ID_BYTES) == 0;
+    if (!find->ours)
+        tb_error_set(&find->error, -EMEDIUMTYPE,
+                     "%s belongs to another pool than the directory's pool-id says: point its link "
+                     "there at this pool's device",
+                     disk->path);
+    else if (header->membership < roll->membership ||
+             (header->membership == roll->membership && !(roll->trusted >> header->place & 1)))
+        tb_error_set(&find->error, -ESTALE,
+                     "%s has old data, and the devices that went on without it are missing: bring "
+                     "one back, or adopt the volumes into a new pool",
+                     disk->path);
+    else if (!search->newest || header->serial > search->newest->header.serial)
+        search->newest = find;
+}
+
+/* Of two copies of one device, the newer counts. */
+static struct find *find_member(const struct search *search, const struct tb_member *member)
+{
+    struct find *best = NULL;
+    for (struct find *find = search->finds; find < search->finds + search->count; find++)
+        if (find->ours &&
+            memcmp(find->header.members[find->header.place].id, member->id, TB_ID_BYTES) == 0 &&
+            (!best || find->header.serial > best->header.serial))
+            best = find;
+    return best;
+}
+
+static bool has_path(const struct search *search, const char *path)
+{
+    for (size_t i = 0; i < search->count; i++)
+        if (strcmp(search->finds[i].disk->path, path) == 0)
+            return true;
+    return false;
+}
+
+static bool misses_a_drive(const struct search *search)
+{
+    for (unsigned place = 0; place < TB_MAX_DEVICES && search->newest; place++) {
+        const struct tb_member *member = &search->newest->header.members[place];
+        if (tb_member_is_live(member) && !find_member(search, member) &&
+            strncmp(member->path, "/dev/", 5) == 0 && strncmp(member->path, "/dev/shm/", 9) != 0)
+            return true;
+    }
+    return false;
+}
+
+/* Looks where the header last saw each member that the host did not bring. A drive may have got
+ * any other name. */
+static int look_further(struct search *search, struct tb_error *error)
+{
+    for (const struct find *asked = NULL; search->newest != asked;) {
+        asked = search->newest;
+        for (unsigned place = 0; place < TB_MAX_DEVICES; place++) {
+            const struct tb_member *member = &asked->header.members[place];
+            struct tb_disk *disk;
+            if (!tb_member_is_live(member) || find_member(search, member) ||
+                has_path(search, member->path))
+                continue;
+            tb_watchdog_guard(search->hot, true);
+            int result = tb_hot_open_disk(search->hot, member->path, false, &disk, error);
+            if (result < 0 && result != -ENOENT)
+                return result;
+            if (result == 0)
+                look_at(search, disk);
+        }
+    }
+    for (struct tb_disk *disk;
+         misses_a_drive(search) && tb_hot_open_disk(search->hot, NULL, false, &disk, NULL) == 0;) {
+        tb_watchdog_guard(search->hot, true);
+        look_at(search, disk);
+    }
+    return 0;
+}
+
+/* Why a live member cannot be used, or NULL. */
+static const char *fault_of(const struct search *search, unsigned place)
+{
+    const struct tb_header *header = &search->newest->header;
+    const struct find *find = find_member(search, &header->members[place]);
+    if (!find)
+        return "it is missing, or has no valid header";
+    if (find->header.serial < header->least_serial)
+        return "it has come back with old data";
+    if (tb_layout_of(&header->geometry, &header->members[place]).end > find->disk->size_bytes)
+        return "it is shorter than when it was formatted";
+    return NULL;
+}
+
+static int check_keepers(const struct search *search, struct tb_error *error)
+{
+    const struct tb_header *header = &search->newest->header;
+    int result = tb_fail(error, -EBADMSG, "%s is damaged: its header names no copy of the map",
+                         search->newest->disk->path);
+    for (unsigned place = 0; place < TB_MAX_DEVICES; place++) {
+        const struct tb_member *member = &header->members[place];
+        if (!tb_member_is_live(member) || !member->keeper)
+            continue;
+        const struct find *find = find_member(search, member);
+        if (!fault_of(search, place))
+            return 0;
+        tb_error_set(error, result,
+                     "%s is damaged: %s, and no other device has the map; adopt the volumes into a "
+                     "new pool to get their last checkpoints",
+                     find ? find->disk->path : member->path, fault_of(search, place));
+    }
+    return result;
+}
+
+static void take_members(struct search *search)
+{
+    struct tb_hot *hot = search->hot;
+    struct tb_tail *tail = tb_tail_of(hot);
+    hot->header = search->newest->header;
+    tb_slots_init(&hot->slots, hot->header.geometry.extent_bytes);
+    TB_DEVICE_EACH(device, hot)
+    {
+        unsigned place = (unsigned)(device - hot->devices);
+        struct find *find = find_member(search, &hot->header.members[place]);
+        tb_device_attach(hot, place, find ? find->disk : NULL);
+        device->header_copy = find ? find->header_copy : 0;
+        if (find)
+            find->taken = true;
+    }
+    tb_hot_regroup(hot);
+    hot->layout = tb_map_keeper(hot)->layout;
+    uint32_t failing = tail->stamp == tb_tail_stamp(hot) ? tail->failing : 0;
+    tail->failing = failing;
+    TB_DEVICE_EACH(device, hot)
+    if (tb_member_is_live(device->member) && fault_of(search, device->place))
+        tb_device_take_out(device, fault_of(search, device->place));
+    TB_DEVICE_EACH(device, hot)
+    if (failing >> device->place & 1 &&
+        !tb_device_take_out(device, "it failed just before the daemon ended"))
+        tail->stamp = 0;
+}
+
+static int refuse(const struct search *search, struct tb_error *error)
+{
+    const struct find *worst = NULL;
+    for (const struct find *find = search->finds; find < search->finds + search->count; find++)
+        if (find->error.code == -EPROTONOSUPPORT ||
+            (!search->newest && (!worst || find->error.code == -ESTALE)))
+            worst = find;
+    if (worst)
+        *error = worst->error;
+    else if (!search->newest)
+        return tb_fail(error, -ENOENT, "none of the pool's devices is there");
+    return worst ? error->code : 0;
+}
+
+int tb_hot_assemble(struct tb_hot *hot, struct tb_error *error)
+{
+    struct tb_env *env = hot->tasks->env;
+    struct search search = {hot, env->roll,
+                            .finds = tb_alloc(TB_COUNT(env->disks) * sizeof *search.finds)};
+    tb_watchdog_start(hot);
+    tb_watchdog_guard(hot, env->disks[1]);
+    for (size_t i = 0; i < TB_COUNT(env->disks); i++)
+        if (env->disks[i])
+            look_at(&search, env->disks[i]);
+    int result = look_further(&search, error);
+    if (result == 0)
+        result = refuse(&search, error);
+    if (result == 0)
+        result = check_keepers(&search, error);
+    if (result == 0)
+        take_members(&search);
+    for (size_t i = 0; i < search.count && result == 0; i++)
+        if (!search.finds[i].taken)
+            tb_hot_close_disk(hot, search.finds[i].disk, false);
+    free(search.finds);
+    return result;
+}

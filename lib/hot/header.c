@@ -1,0 +1,120 @@
+/* Reading a device's header, and writing the pool's on all of them.
+ *
+ * A header is written only after all that it vouches for is synced on every keeper that it names.
+ * So the newest one counts, on whichever device it is found. */
+#include "hot/tail.h"
+
+int tb_device_read_header(struct tb_device *device, struct tb_header *header,
+                          struct tb_error *error)
+{
+    size_t bytes = (size_t)TB_HEADER_COPIES * TB_BLOCK_BYTES;
+    if (!device->disk || device->disk->size_bytes < bytes)
+        return tb_device_damaged(device, error, "it is too short to hold a header");
+    uint8_t *blocks = tb_alloc_buffer(bytes);
+    int result =
+        tb_hot_transfer(device->hot, TB_IO_READ, &(struct tb_span){device, 0, bytes, blocks}, 1,
+                        TB_TRANSFER_BARE, error);
+    int whole = 0;
+    bool newer = false;
+    for (unsigned copy = 0; copy < TB_HEADER_COPIES && result == 0; copy++) {
+        struct tb_header found;
+        int verdict = tb_header_decode(&found, blocks + (size_t)copy * TB_BLOCK_BYTES);
+        newer |= verdict == -EPROTONOSUPPORT;
+        if (verdict == 0 && (whole++ == 0 || found.serial > header->serial)) {
+            *header = found;
+            if (!device->member)
+                device->header_copy = copy;
+        }
+    }
+    free(blocks);
+    if (result < 0)
+        return result;
+    if (newer)
+        return tb_fail(error, -EPROTONOSUPPORT,
+                       "%s has a newer format than this version reads; upgrade tierblk",
+                       device->path);
+    return whole ? whole : tb_device_damaged(device, error, "it has no valid header");
+}
+
+static uint32_t places_of(const struct tb_header *header)
+{
+    uint32_t places = 0;
+    for (unsigned place = 0; place < TB_MAX_DEVICES; place++)
+        places |= (uint32_t)tb_member_is_live(&header->members[place]) << place;
+    return places;
+}
+
+/* The copy that is known to be whole is overwritten last. */
+static int write_copies(struct tb_hot *hot, struct tb_header *header)
+{
+    uint32_t places = places_of(header);
+    uint8_t *blocks = tb_alloc_buffer((size_t)__builtin_popcount(places) * TB_BLOCK_BYTES);
+    for (unsigned i = 1; i <= TB_HEADER_COPIES && !hot->failure.code; i++) {
+        struct tb_span spans[TB_MAX_DEVICES];
+        size_t count = 0;
+        for (uint32_t left = places; left; left &= left - 1, count++) {
+            header->place = (uint8_t)__builtin_ctz(left);
+            struct tb_device *device = &hot->devices[header->place];
+            uint64_t copy = (device->header_copy + i) % TB_HEADER_COPIES;
+            spans[count] = (struct tb_span){device, copy * TB_BLOCK_BYTES, TB_BLOCK_BYTES,
+                                            blocks + count * TB_BLOCK_BYTES};
+            tb_header_encode(*header, spans[count].data);
+        }
+        tb_hot_transfer(hot, TB_IO_WRITE, spans, count, TB_TRANSFER_VITAL, NULL);
+        tb_hot_sync_devices(hot, places);
+    }
+    free(blocks);
+    return hot->failure.code;
+}
+
+/* The pool can do without the host's note, which guards only against a second failure. */
+static void tell_host(struct tb_hot *hot, const struct tb_header *header)
+{
+    struct tb_roll roll = {.membership = header->membership, .trusted = places_of(header)};
+    struct tb_error error;
+    memcpy(roll.pool_id, header->pool_id, TB_ID_BYTES);
+    if (header->generation == 0 || hot->noted_membership == roll.membership)
+        return;
+    if (tb_hot_save_roll(hot, &roll, &error) < 0)
+        tb_log(LOG_WARNING, "%s", error.message);
+    else
+        hot->noted_membership = roll.membership;
+}
+
+static void conclude(struct tb_hot *hot, const struct tb_header *written)
+{
+    hot->header.serial = hot->header.least_serial = written->serial;
+    hot->header.segment = written->segment;
+    hot->header.position = written->position;
+    TB_DEVICE_EACH(device, hot)
+    {
+        if (device->health != TB_DEVICE_FAILING ||
+            written->members[device->place].state != TB_MEMBER_FAILED)
+            continue;
+        device->health = TB_DEVICE_OUT;
+        tb_tail_of(hot)->failing &= ~(1U << device->place);
+        if (hot->changed)
+            hot->changed(hot);
+    }
+    tb_waiters_wake(&hot->settled);
+}
+
+int tb_hot_write_header(struct tb_hot *hot, const uint64_t *folded)
+{
+    tb_gate_hold(hot->tasks, &hot->header_gate);
+    int result = tb_hot_sync_devices(hot, places_of(&hot->header));
+    struct tb_header header = hot->header;
+    header.serial++;
+    if (folded) {
+        header.segment++;
+        header.position = *folded;
+    }
+    if (result == 0)
+        result = write_copies(hot, &header);
+    if (result == 0) {
+        tell_host(hot, &header);
+        conclude(hot, &header);
+    }
+    tb_gate_leave(&hot->header_gate, 1);
+    return result;
+}

@@ -1,0 +1,99 @@
+/* Verdicts on devices. */
+#include "hot/tail.h"
+
+int tb_device_damaged(const struct tb_device *device, struct tb_error *error, const char *what)
+{
+    return tb_fail(error, -EBADMSG,
+                   "%s is damaged: %s; adopt the volumes into a new pool to get their last "
+                   "checkpoints",
+                   device->path, what);
+}
+
+int tb_hot_damaged(const struct tb_hot *hot, struct tb_error *error, const char *what)
+{
+    return tb_device_damaged(tb_map_keeper(hot), error, what);
+}
+
+bool tb_hot_is_settled(struct tb_hot *hot, struct tb_event *event)
+{
+    TB_DEVICE_EACH(device, hot)
+    {
+        enum tb_health health = device->health;
+        if ((health == TB_DEVICE_SUSPECT || health == TB_DEVICE_FAILING) && !hot->failure.code) {
+            tb_waiters_add(&hot->settled, event);
+            return false;
+        }
+    }
+    return true;
+}
+
+int tb_hot_settle(struct tb_hot *hot)
+{
+    while (!tb_hot_is_settled(hot, tb_task_event(hot->tasks)))
+        tb_task_suspend(hot->tasks);
+    return hot->failure.code;
+}
+
+static bool is_dispensable(const struct tb_device *device)
+{
+    return tb_map_keepers(device->hot) & ~(1U << device->place);
+}
+
+static void announce(void *hot)
+{
+    tb_hot_write_header(hot, NULL);
+}
+
+bool tb_device_take_out(struct tb_device *device, const char *problem)
+{
+    struct tb_hot *hot = device->hot;
+    if (device->health >= TB_DEVICE_FAILING)
+        return true;
+    if (!is_dispensable(device))
+        return false;
+    tb_format(device->problem, sizeof device->problem, "%s", problem);
+    tb_log(LOG_CRIT, "%s is taken out of the pool: %s", device->path, problem);
+    /* Writes that its cache has lost must not count if the daemon dies before the headers say so.
+     */
+    tb_tail_of(hot)->failing |= 1U << device->place;
+    device->health = TB_DEVICE_FAILING;
+    device->member->state = TB_MEMBER_FAILED;
+    device->member->keeper = false;
+    hot->header.membership++;
+    tb_device_ground(device);
+    tb_hot_regroup(hot);
+    tb_task_spawn(hot->tasks, &hot->chores, announce, hot);
+    return true;
+}
+
+void tb_device_fail(struct tb_device *device, int code, const char *what)
+{
+    char problem[sizeof device->problem];
+    tb_format(problem, sizeof problem, "%s failed: %s", what, strerror(-code));
+    device->errors += device->health < TB_DEVICE_FAILING;
+    if (!tb_device_take_out(device, problem))
+        tb_hot_fail(device, code, what);
+}
+
+/* It stays if it can still give back its header, take a new one, and sync. */
+static void examine(void *argument)
+{
+    struct tb_device *device = argument;
+    struct tb_header header;
+    if (tb_device_read_header(device, &header, NULL) < 0)
+        tb_device_take_out(device, "a transfer failed, and its header cannot be read");
+    else
+        tb_hot_write_header(device->hot, NULL);
+    if (device->health == TB_DEVICE_SUSPECT)
+        device->health = TB_DEVICE_WELL;
+    tb_waiters_wake(&device->hot->settled);
+}
+
+void tb_device_suspect(struct tb_device *device, int code)
+{
+    device->errors += device->health < TB_DEVICE_FAILING;
+    if (device->health != TB_DEVICE_WELL || tb_is_shortage(code) || !is_dispensable(device))
+        return;
+    device->health = TB_DEVICE_SUSPECT;
+    tb_task_spawn(device->hot->tasks, &device->hot->chores, examine, device);
+}

@@ -1,0 +1,149 @@
+/* Twins: giving one to a slot that is about to be written, and making them agree after a crash.
+ *
+ * A crash may leave a write on one copy only. So every slot that has a twin starts out unsure and
+ * locked, and is neither read nor uploaded until the two are durably the same. */
+#include "mover/mover.h"
+
+#define ROOM_US      (50 * TB_MS_US)
+#define STRIDE_SLOTS 65536
+
+bool tb_mirror_is_due(const struct tb_pool *pool, uint32_t slot)
+{
+    return tb_pool_mirrors(pool) && !tb_resident_is(pool, slot, TB_SLOT_MIRRORED | TB_SLOT_LOST) &&
+           (tb_resident_is(pool, slot, TB_SLOT_SEALED) ||
+            !tb_resident_is(pool, slot, TB_SLOT_DIRTY));
+}
+
+int tb_mirror_make(struct tb_volume *volume, struct tb_run run, const _Atomic bool *cancelled)
+{
+    struct tb_pool *pool = volume->pool;
+    struct tb_shifts shifts = {.pool = pool};
+    bool full = false;
+    TB_SET_EACH (extent, &volume->hot, run.first, tb_min(run.end, run.first + TB_SHIFTS)) {
+        uint32_t slot = tb_resident_find(volume, extent);
+        if (!tb_mirror_is_due(pool, slot) || tb_resident_is(pool, slot, TB_SLOT_LOCKED) ||
+            shifts.count == tb_shifts_limit(pool))
+            break;
+        struct tb_device *device = tb_space_find(pool, pool->hot.slots.at[slot].key, false, slot);
+        full = !device;
+        if (full)
+            break;
+        tb_shifts_add(&shifts, TB_SHIFT_MIRROR, slot, device);
+    }
+    uint32_t count = shifts.count;
+    if (count > 0)
+        return tb_shifts_run(&shifts) == count ? 0 : -EIO;
+    struct tb_patience nap = {tb_pool_us(pool) + ROOM_US, cancelled};
+    return full ? tb_task_wait_patiently(&pool->tasks, &pool->hot.slots.room, &nap) : 0;
+}
+
+struct pairs {
+    struct tb_pool *pool;
+    uint32_t count;
+    uint32_t slots[TB_SHIFTS];
+    uint8_t *own;
+    uint8_t *twins;
+    uint32_t written; /* the places of devices */
+};
+
+static struct tb_span span_of(const struct pairs *pairs, uint32_t i, bool twin)
+{
+    struct tb_pool *pool = pairs->pool;
+    uint32_t slot = pairs->slots[i];
+    return tb_hot_span(&pool->hot, twin ? tb_slots_twin(&pool->hot.slots, slot) : slot, 0,
+                       pool->extent_bytes,
+                       (twin ? pairs->twins : pairs->own) + (size_t)i * pool->extent_bytes);
+}
+
+/* `whole` says that both copies have been read. One that cannot be is written from the other. */
+static void equalize(struct pairs *pairs, uint32_t i, bool whole)
+{
+    struct tb_hot *hot = &pairs->pool->hot;
+    struct tb_span own = span_of(pairs, i, false);
+    struct tb_span twin = span_of(pairs, i, true);
+    int own_result = whole ? 0 : tb_hot_transfer(hot, TB_IO_READ, &own, 1, 0, NULL);
+    int twin_result = whole ? 0 : tb_hot_transfer(hot, TB_IO_READ, &twin, 1, 0, NULL);
+    if (own_result < 0 && twin_result < 0) {
+        if (own.device->health < TB_DEVICE_FAILING && twin.device->health < TB_DEVICE_FAILING)
+            tb_device_fail(own.device, own_result, "a read");
+        return;
+    }
+    if (own_result == 0 && twin_result == 0 && memcmp(own.data, twin.data, own.length_bytes) == 0)
+        return;
+    struct tb_span target = own_result == 0 ? twin : own;
+    target.data = own_result == 0 ? own.data : twin.data;
+    tb_hot_transfer(hot, TB_IO_WRITE, &target, 1, TB_TRANSFER_VITAL, NULL);
+    pairs->written |= 1U << target.device->place;
+}
+
+void tb_mirror_trust(struct tb_pool *pool, uint32_t slot)
+{
+    tb_slots_flag(&pool->hot.slots, slot, 0, TB_SLOT_UNSURE | TB_SLOT_LOCKED);
+    pool->tending.unsure--;
+}
+
+static void reconcile_pairs(struct pairs *pairs)
+{
+    struct tb_pool *pool = pairs->pool;
+    struct tb_span spans[2 * TB_SHIFTS];
+    for (uint32_t i = 0; i < pairs->count; i++) {
+        spans[i] = span_of(pairs, i, false);
+        spans[pairs->count + i] = span_of(pairs, i, true);
+    }
+    bool whole = tb_hot_transfer(&pool->hot, TB_IO_READ, spans, 2 * (size_t)pairs->count,
+                                 TB_TRANSFER_BARE, NULL) == 0;
+    pairs->written = 0;
+    for (uint32_t i = 0; i < pairs->count; i++)
+        equalize(pairs, i, whole);
+    tb_hot_sync_devices(&pool->hot, pairs->written);
+    if (tb_hot_settle(&pool->hot) < 0)
+        return;
+    for (uint32_t i = 0; i < pairs->count; i++) {
+        tb_mirror_trust(pool, pairs->slots[i]);
+        tb_set_remove(&pool->tending.urgent, pairs->slots[i]);
+    }
+}
+
+/* Takes what someone waits for, or else the next slots from `*cursor` on. */
+static void gather(struct pairs *pairs, uint32_t limit, uint32_t *cursor)
+{
+    struct tb_pool *pool = pairs->pool;
+    pairs->count = 0;
+    TB_SET_EACH (slot, &pool->tending.urgent, 0, TB_NEVER)
+        if (pairs->count < limit)
+            pairs->slots[pairs->count++] = (uint32_t)slot;
+    uint64_t end = pairs->count ? 0 : tb_min((uint64_t)*cursor + STRIDE_SLOTS, pool->hot.slots.end);
+    for (; *cursor < end && pairs->count < limit; ++*cursor)
+        if (tb_resident_is(pool, *cursor, TB_SLOT_UNSURE))
+            pairs->slots[pairs->count++] = *cursor;
+}
+
+static void reconcile(void *argument)
+{
+    struct tb_pool *pool = argument;
+    uint32_t limit = (uint32_t)tb_clamp(TB_MIB / pool->extent_bytes, 1, TB_SHIFTS);
+    struct pairs pairs = {.pool = pool,
+                          .own = tb_alloc_buffer((size_t)limit * pool->extent_bytes),
+                          .twins = tb_alloc_buffer((size_t)limit * pool->extent_bytes)};
+    uint32_t cursor = 0;
+    while (pool->tending.unsure > 0 && !pool->tasks.stopping && !pool->hot.failure.code) {
+        gather(&pairs, limit, &cursor);
+        if (pairs.count > 0)
+            reconcile_pairs(&pairs);
+        else
+            tb_task_yield(&pool->tasks);
+    }
+    /* What stays unsure fails its readers, rather than keep them waiting. */
+    for (uint32_t slot = 0; pool->tending.unsure > 0 && slot < pool->hot.slots.end; slot++)
+        if (tb_resident_is(pool, slot, TB_SLOT_UNSURE))
+            tb_slots_flag(&pool->hot.slots, slot, 0, TB_SLOT_LOCKED);
+    free(pairs.own);
+    free(pairs.twins);
+    tb_tender_call(pool);
+}
+
+void tb_mirror_start(struct tb_pool *pool)
+{
+    if (pool->tending.unsure > 0)
+        tb_task_spawn(&pool->tasks, &pool->background, reconcile, pool);
+}

@@ -1,0 +1,153 @@
+/* Residents on devices that fail.
+ *
+ * An extent that is lost keeps its slot, as a dirty one on a device that is out. That needs no
+ * record of its own, and hides the store's older content until the extent is written whole or
+ * trimmed. */
+#include "base/units.h"
+#include "mover/mover.h"
+
+static bool is_out(const struct tb_pool *pool, uint32_t slot)
+{
+    return slot != TB_NO_SLOT && tb_hot_device(&pool->hot, slot)->health == TB_DEVICE_OUT;
+}
+
+static bool is_sound(const struct tb_pool *pool, uint32_t slot)
+{
+    return slot != TB_NO_SLOT && tb_hot_device(&pool->hot, slot)->health < TB_DEVICE_FAILING &&
+           !tb_resident_is(pool, slot, TB_SLOT_FAULTY);
+}
+
+static bool is_in_store(const struct tb_pool *pool, uint32_t slot)
+{
+    return !tb_resident_is(pool, slot, TB_SLOT_DIRTY) &&
+           !tb_volume_is_stranded(tb_resident_volume(pool, slot));
+}
+
+bool tb_resident_needs_salvage(const struct tb_pool *pool, uint32_t slot)
+{
+    uint32_t twin = tb_slots_twin(&pool->hot.slots, slot);
+    if (tb_resident_is(pool, slot, TB_SLOT_FAULTY) &&
+        (is_sound(pool, twin) || is_in_store(pool, slot)))
+        return true;
+    return is_out(pool, twin) || (is_out(pool, slot) && !tb_resident_is(pool, slot, TB_SLOT_LOST));
+}
+
+static void lose(struct tb_pool *pool, uint32_t slot)
+{
+    struct tb_volume *volume = tb_resident_volume(pool, slot);
+    uint64_t extent = tb_resident_extent(pool, slot);
+    if (volume->lost == 0)
+        tb_log(LOG_CRIT, "volume %s has lost data with %s; `tierblk device lost` lists it",
+               volume->chain.name, tb_hot_device(&pool->hot, slot)->path);
+    if (tb_cut_claims(volume, slot)) {
+        tb_cut_abandon(volume);
+        tb_set_remove(&volume->cut.left, extent);
+    }
+    tb_resident_set_wanted(volume, extent, false);
+    tb_resident_set_lost(pool, slot, true);
+}
+
+/* Later writes reach only the copy that is left, so a flush must cover the record. */
+void tb_resident_salvage(struct tb_pool *pool, uint32_t slot)
+{
+    uint32_t twin = tb_slots_twin(&pool->hot.slots, slot);
+    if (is_out(pool, twin)) {
+        tb_resident_shift(pool, slot, slot, TB_NO_SLOT, TB_RECORD_NEEDED);
+    } else if (twin != TB_NO_SLOT && is_out(pool, slot)) {
+        tb_resident_shift(pool, slot, twin, TB_NO_SLOT, TB_RECORD_NEEDED);
+    } else if (is_sound(pool, twin)) {
+        /* The faulty copy may still be good for something, until the tender has replaced it. */
+        tb_resident_shift(pool, slot, twin, slot, TB_RECORD_NEEDED);
+        tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_FAULTY, 0);
+    } else if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY)) {
+        tb_resident_evict(pool, slot, "failure");
+    } else {
+        lose(pool, slot);
+    }
+    tb_waiters_wake(&pool->tending.tender);
+    pool->tending.due = true;
+}
+
+void tb_resident_urge(struct tb_pool *pool, uint32_t slot)
+{
+    if (tb_resident_is(pool, slot, TB_SLOT_UNSURE))
+        tb_set_add(&pool->tending.urgent, slot);
+}
+
+void tb_resident_await(struct tb_pool *pool, uint32_t slot)
+{
+    tb_resident_urge(pool, slot);
+    tb_task_wait(&pool->tasks, tb_slots_waiters(&pool->hot.slots, slot));
+}
+
+bool tb_resident_reach(struct tb_volume *volume, uint64_t extent, bool shared,
+                       struct tb_event *event, uint32_t *slot)
+{
+    struct tb_pool *pool = volume->pool;
+    for (;;) {
+        uint32_t found =
+            shared ? tb_resident_serving(volume, extent) : tb_resident_find(volume, extent);
+        bool unsure = found != TB_NO_SLOT && tb_resident_is(pool, found, TB_SLOT_UNSURE);
+        bool harmed = found != TB_NO_SLOT && !unsure && tb_resident_needs_salvage(pool, found);
+        if ((unsure || harmed) && tb_resident_is(pool, found, TB_SLOT_LOCKED)) {
+            tb_resident_urge(pool, found);
+            tb_waiters_add(tb_slots_waiters(&pool->hot.slots, found), event);
+            return false;
+        }
+        /* A write would make it dirty, and so lost, although the store has it. */
+        if (found != TB_NO_SLOT && tb_hot_device(&pool->hot, found)->health == TB_DEVICE_FAILING &&
+            !tb_hot_is_settled(&pool->hot, event))
+            return false;
+        if (!harmed) {
+            *slot = found;
+            return true;
+        }
+        if (!tb_journal_room(&pool->hot, event))
+            return false;
+        tb_resident_salvage(pool, found);
+    }
+}
+
+void tb_resident_blame(struct tb_pool *pool, uint32_t slot, uint32_t other, bool write, int code)
+{
+    struct tb_device *device = tb_hot_device(&pool->hot, slot);
+    /* The copies differ now, and this one must never stand in for the other. */
+    if (write && other != TB_NO_SLOT && !tb_is_shortage(code) &&
+        tb_hot_device(&pool->hot, other)->health < TB_DEVICE_FAILING) {
+        tb_device_fail(device, code, "a write");
+        return;
+    }
+    tb_device_suspect(device, code);
+    if (!write && is_sound(pool, slot) && tb_resident_is(pool, slot, TB_SLOT_LINKED) &&
+        pool->hot.flights.guarded) {
+        tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_FAULTY, 0);
+        pool->tending.faulty = true;
+        tb_tender_call(pool);
+    }
+}
+
+int tb_resident_read(struct tb_pool *pool, uint32_t slot, uint32_t first_byte, uint32_t end_byte,
+                     uint8_t *data, struct tb_error *error)
+{
+    struct tb_slots *slots = &pool->hot.slots;
+    struct tb_span span = tb_hot_span(&pool->hot, slot, first_byte, end_byte, data);
+    uint64_t key = slots->at[slot].key;
+    tb_slots_hold(slots, slot, false);
+    int result = tb_hot_transfer(&pool->hot, TB_IO_READ, &span, 1, TB_TRANSFER_BARE, error);
+    if (result < 0)
+        tb_resident_blame(pool, slot, TB_NO_SLOT, false, result);
+    if (tb_slots_release(slots, slot, false, key))
+        tb_slots_settle(slots, slot, key);
+    return result;
+}
+
+int tb_volume_check_whole(const struct tb_volume *volume, struct tb_error *error)
+{
+    if (volume->lost == 0)
+        return 0;
+    return tb_fail(
+        error, -EIO,
+        "volume %s has lost %s with a device, so its last checkpoint stays; overwrite or "
+        "trim what `tierblk device lost` lists, or go back with `tierblk rollback`",
+        volume->chain.name, tb_size_brief(volume->lost * volume->pool->extent_bytes).text);
+}

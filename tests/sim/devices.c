@@ -1,0 +1,360 @@
+/* Several disks: they fail, hang, go missing, come back with old data, join and leave, and the
+ * power is cut in the middle of all that. */
+#include "sim.h"
+
+#include "pool/devices.h"
+
+static int call_add(struct tb_call *call)
+{
+    return tb_op_device_add(call, order_of(call)->text, order_of(call)->force);
+}
+
+static int call_remove(struct tb_call *call)
+{
+    return tb_op_device_remove(call, order_of(call)->text);
+}
+
+static int call_set_pool(struct tb_call *call)
+{
+    return tb_op_set(call, NULL, &order_of(call)->text, 1);
+}
+
+static void note_lost(void *context, const char *volume, struct tb_range range)
+{
+    struct tb_runs *lost = context;
+    tb_runs_add(&lost[volume[0] - 'a'],
+                (struct tb_run){range.offset_bytes / EXTENT_BYTES,
+                                tb_div_up(range.offset_bytes + range.length_bytes, EXTENT_BYTES),
+                                0});
+}
+
+static int call_lost(struct tb_call *call)
+{
+    return tb_op_lost(call, NULL, note_lost, order_of(call)->lost);
+}
+
+static struct tb_device *device_on(const struct host *host, const struct disk *disk)
+{
+    TB_DEVICE_EACH(device, &host->process->pool->hot)
+    if (strcmp(device->path, disk->path) == 0)
+        return device;
+    return NULL;
+}
+
+static unsigned count_devices(const struct host *host)
+{
+    unsigned count = 0;
+    TB_DEVICE_EACH(device, &host->process->pool->hot)
+    count += tb_member_is_live(device->member);
+    return count;
+}
+
+static struct disk *some_member(struct host *host)
+{
+    for (;;) {
+        struct disk *disk = &host->disks[roll(DISKS)];
+        const struct tb_device *device = device_on(host, disk);
+        if (device && tb_member_is_live(device->member))
+            return disk;
+    }
+}
+
+/* It has whatever it held when it was last in the pool. */
+static struct disk *some_spare(struct host *host)
+{
+    for (uint64_t i = 0, first = roll(DISKS); i < DISKS; i++) {
+        struct disk *disk = &host->disks[(first + i) % DISKS];
+        if (device_on(host, disk) || disk->holder || disk->transfers)
+            continue;
+        struct tb_member member = {.slots = 24, .entries = 2048, .cells = 8};
+        uint64_t bytes = tb_layout_of(&host->process->pool->hot.header.geometry, &member).end;
+        if (disk->disk.size_bytes < bytes - 4 * (uint64_t)EXTENT_BYTES) {
+            disk_free(disk);
+            disk_init(disk, bytes - roll(4) * EXTENT_BYTES);
+        }
+        disk->state = DISK_WELL;
+        return disk;
+    }
+    return NULL;
+}
+
+static struct order *start_adding(struct host *host)
+{
+    const struct disk *disk = some_spare(host);
+    return !disk ? NULL
+                 : order_start(host->process, "add", call_add,
+                               (struct order){.text = disk->path, .force = chance(25)});
+}
+
+void devices_operate(struct host *host)
+{
+    uint64_t choice = roll(10);
+    if (host->process->orders)
+        return;
+    if (choice < 4 && count_devices(host) < DISKS - 1) {
+        start_adding(host);
+    } else if (choice < 8) {
+        order_start(host->process, "remove", call_remove,
+                    (struct order){.text = some_member(host)->path});
+    } else {
+        host->exposed = true;
+        order_start(host->process, "set", call_set_pool,
+                    (struct order){.text = PICK("copies=1", "copies=2", "copies=2")});
+    }
+}
+
+static const uint8_t *content(const struct tb_hot *hot, uint32_t slot)
+{
+    struct tb_span span = tb_hot_span(hot, slot, 0, EXTENT_BYTES, NULL);
+    return TB_CONTAINER(span.device->disk, struct disk, disk)->visible + span.offset_bytes;
+}
+
+static void check_mirrors(const struct tb_hot *hot)
+{
+    for (uint32_t slot = 0; slot < hot->slots.end; slot++) {
+        uint32_t twin = tb_slots_twin(&hot->slots, slot);
+        if (twin == TB_NO_SLOT || hot->slots.at[slot].flags & TB_SLOT_LOCKED)
+            continue;
+        if (tb_hot_device(hot, slot) == tb_hot_device(hot, twin))
+            fail("slot %u has its twin on the same device", slot);
+        for (uint32_t at = 0; at < EXTENT_BYTES; at += TB_SECTOR_BYTES)
+            if (tb_slots_cover(&hot->slots, slot, at, at + 1) &&
+                memcmp(content(hot, slot) + at, content(hot, twin) + at, TB_SECTOR_BYTES) != 0)
+                fail("slot %u differs from its twin", slot);
+    }
+}
+
+/* What is listed as lost fails, and all else reads. Overwriting or trimming it makes it whole. */
+static void mend_losses(struct host *host)
+{
+    struct tb_runs lost[VOLUMES] = {0};
+    unsigned harmed = 0;
+    order_run(host->process, "lost", call_lost, (struct order){.lost = lost}, true);
+    for (const struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        harmed += disk->harmed;
+    for (int volume = 0; volume < VOLUMES; volume++) {
+        if (lost[volume].count == 0)
+            continue;
+        if (harmed < (host->exposed ? 1U : 2U))
+            fail("volume %d has lost data, although only %u disks were harmed", volume, harmed);
+        host_open_volumes(host);
+        if (host->process->views[volume].volume) {
+            if (order_run(host->process, "checkpoint", call_checkpoint,
+                          checkpoint_order(host, volume), false) == 0 &&
+                host->process->views[volume].volume->lost)
+                fail("volume %d makes a checkpoint although it has lost data", volume);
+            load_mend(host->process, volume, &lost[volume]);
+        }
+        tb_runs_clear(&lost[volume]);
+    }
+}
+
+static bool is_redundant(const struct tb_pool *pool)
+{
+    const struct tb_hot *hot = &pool->hot;
+    TB_DEVICE_EACH(device, hot)
+    if (device->member->state != TB_MEMBER_ACTIVE)
+        return false;
+    for (uint32_t slot = 0; slot < hot->slots.end && tb_pool_mirrors(pool); slot++)
+        if (tb_resident_is(pool, slot, TB_SLOT_LINKED) &&
+            !tb_resident_is(pool, slot, TB_SLOT_MIRRORED | TB_SLOT_SEALED))
+            return false;
+    return pool->tending.unsure == 0 && !pool->tending.members.used && !hot->map_gate.used &&
+           __builtin_popcount(tb_map_keepers(hot)) == (hot->flights.guarded ? 2 : 1);
+}
+
+void devices_calm_down(struct host *host)
+{
+    struct tb_pool *pool = host->process->pool;
+    mend_losses(host);
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++) {
+        const struct tb_device *device = device_on(host, disk);
+        if (device && device->member->state == TB_MEMBER_FAILED)
+            order_run(host->process, "remove", call_remove, (struct order){.text = disk->path},
+                      true);
+        disk->state = DISK_WELL;
+    }
+    AWAIT(is_redundant(pool), 600, "moves between devices");
+    while (count_devices(host) < pool->settings.copies) {
+        const struct disk *disk = some_spare(host);
+        if (disk)
+            order_run(host->process, "add", call_add,
+                      (struct order){.text = disk->path, .force = chance(25)}, true);
+        else
+            run_for(TB_SECOND_US);
+    }
+    AWAIT(is_redundant(pool), 600, "redundancy");
+    order_run(host->process, "flush", call_flush, (struct order){0}, true);
+    check_mirrors(&pool->hot);
+    host->exposed = pool->settings.copies == 1;
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        disk->harmed = false;
+}
+
+static void harm(struct host *host, struct disk *disk, enum disk_state state)
+{
+    trace("%s is now in state %d", disk->path, state);
+    disk->state = state;
+    disk->harmed = true;
+    if (state == DISK_BROKEN)
+        disk_cut_power(disk);
+    /* With two copies, no request may fail. */
+    if (host->exposed) {
+        world.calm = false;
+        world.trouble_tick = world.tick;
+    }
+}
+
+/* Plain load, which takes away no redundancy. */
+static void load_for(struct host *host, uint64_t requests)
+{
+    for (uint64_t pause_us = chance(50) ? 300 : 5000; requests-- > 0; run_for(roll(pause_us)))
+        chance(5) ? operate(host) : load_random(host->process);
+}
+
+static bool is_out(const struct host *host, const struct disk *disk)
+{
+    return device_on(host, disk)->health == TB_DEVICE_OUT;
+}
+
+/* All that went on without it is gone, so it must not pass for the pool. */
+static void return_alone(struct host *host, struct disk *stale)
+{
+    host_kill(host, true);
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        disk->state = disk == stale ? DISK_WELL : DISK_MISSING;
+    if (host_try_start(host))
+        fail("a pool starts from a device that has been taken out");
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        disk->state = DISK_WELL;
+    host_start(host, false);
+}
+
+/* A disk that has lost its cache is well again only after a power cut, or once it is out. */
+static void fail_in_use(struct host *host, struct disk *disk)
+{
+    harm(host, disk, chance(65) ? DISK_BROKEN : DISK_HUNG);
+    load_for(host, roll(chance(50) ? 6 : 40));
+    if (chance(30))
+        load_focus(host->process);
+    if (chance(50)) {
+        bool power = chance(70);
+        host_kill(host, power);
+        if (power && chance(60))
+            disk->state = DISK_WELL;
+        host_start(host, chance(25));
+    }
+    if (disk->state != DISK_WELL) {
+
+        host_stop(host);
+        host_start(host, false);
+        if (!is_out(host, disk))
+            fail("%s has failed, and is not taken out", disk->path);
+    }
+    if (is_out(host, disk) && chance(30))
+        return_alone(host, disk);
+}
+
+/* The pool goes on without a restart, and the disk recovers. */
+static void fail_for_a_while(struct host *host, struct disk *disk)
+{
+    harm(host, disk, chance(50) ? DISK_BROKEN : DISK_HUNG);
+    load_for(host, 10 + roll(30));
+    if (disk->state == DISK_HUNG)
+        run_for(roll(4 * TB_SECOND_US));
+    else
+        order_run(host->process, "set", call_set_pool, (struct order){.text = "cooldown=1s"}, true);
+    if (disk->state == DISK_HUNG || is_out(host, disk))
+        disk->state = DISK_WELL;
+    load_for(host, roll(20));
+    if (disk->state != DISK_WELL) {
+        host_kill(host, true);
+        host_start(host, false);
+    }
+}
+
+/* What has been read after a power cut must not change when its device then fails. */
+static void fail_after_power_cut(struct host *host, struct disk *disk)
+{
+    host_kill(host, true);
+    host_start(host, chance(25));
+    if (chance(70))
+        load_scan(host->process);
+    host_kill(host, true);
+    harm(host, disk, chance(70) ? DISK_MISSING : DISK_HUNG);
+    host_start(host, false);
+    load_scan(host->process);
+    load_for(host, roll(20));
+    host_kill(host, chance(50));
+    disk->state = DISK_WELL;
+    host_start(host, false);
+}
+
+static void restore_old_image(struct host *host, struct disk *disk)
+{
+    size_t bytes = disk->disk.size_bytes;
+    host_kill(host, true);
+    uint8_t *image = memcpy(tb_alloc(bytes), disk->durable, bytes);
+    host_start(host, false);
+    load_for(host, 10 + roll(30));
+    host_kill(host, true);
+    harm(host, disk, DISK_WELL);
+    memcpy(disk->durable, image, bytes);
+    memcpy(disk->visible, image, bytes);
+    free(image);
+    host_start(host, false);
+}
+
+static void lose_directory(struct host *host, const struct disk *known)
+{
+    host_kill(host, true);
+    host->roll = (struct tb_roll){0};
+    memset(host->tail, 0, host->tail_bytes);
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        disk->linked = disk == known;
+    host_start(host, chance(25));
+}
+
+/* The map may be on its way to another device, so only a disk that joins fails meanwhile. */
+static void change_members(struct host *host)
+{
+    struct order *order = NULL;
+    if (chance(50))
+        order_start(host->process, "remove", call_remove,
+                    (struct order){.text = some_member(host)->path});
+    else
+        order = start_adding(host);
+    struct disk *joiner = order ? TB_CONTAINER(order->text, struct disk, path) : NULL;
+    load_for(host, roll(25));
+    bool power = chance(70);
+    if (joiner && chance(30) &&
+        __builtin_popcount(tb_map_keepers(&host->process->pool->hot)) == 2) {
+        harm(host, joiner, DISK_BROKEN);
+        load_for(host, roll(10));
+        power = true;
+    }
+    host_kill(host, power);
+    host_start(host, chance(25));
+}
+
+void devices_mishap(struct host *host)
+{
+    calm_down();
+    load_for(host, roll(40));
+    struct disk *disk = some_member(host);
+    uint64_t choice = count_devices(host) < 2 ? 19 : roll(20);
+    if (choice < 5)
+        fail_in_use(host, disk);
+    else if (choice < 9)
+        fail_for_a_while(host, disk);
+    else if (choice < 12)
+        fail_after_power_cut(host, disk);
+    else if (choice < 14)
+        restore_old_image(host, disk);
+    else if (choice < 15)
+        lose_directory(host, disk);
+    else
+        change_members(host);
+    calm_down();
+    load_scan(host->process);
+}
