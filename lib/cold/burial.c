@@ -6,6 +6,7 @@
 #include "cold/holds.h"
 
 #define PREFIX "orphans/"
+#define HELD   1 /* a result: a clone still needs the volume, and so its ancestors */
 
 struct burial {
     struct tb_chain chain;
@@ -74,19 +75,23 @@ static int carry_out(struct burial *burial)
     struct tb_chain *chain = &burial->chain;
     struct tb_object_key packs = tb_packs_prefix(chain->commit.volume_id);
     struct tb_object_key tombstone = tombstone_key(chain->commit.volume_id);
-    int result = find_held(burial);
+    int result =
+        chain->commit.place == chain->cold->place ? 0 : tb_holds_restore(chain, burial->asker);
+    if (result == 0)
+        result = find_held(burial);
     if (result == 0)
         result = tb_chain_list(chain, packs.text, false, visit_pack, burial, burial->asker);
     if (result == 0)
         result = delete_doomed(burial);
     if (result < 0 || burial->held.count > 0)
-        return result;
-    result = tb_bury_origin(chain, burial->asker);
+        return result < 0 ? result : HELD;
+    if (chain->commit.lineage.count > 0)
+        result = tb_hold_remove(chain, burial->asker);
     return result < 0 ? result : tb_chain_delete(chain, tombstone.text, burial->asker);
 }
 
-static int bury(const struct tb_chain *by, const struct tb_commit *commit,
-                const struct tb_asker *asker)
+static int bury_one(const struct tb_chain *by, const struct tb_commit *commit,
+                    const struct tb_asker *asker)
 {
     struct burial *burial = tb_alloc(sizeof *burial);
     burial->chain = (struct tb_chain){
@@ -101,19 +106,40 @@ static int bury(const struct tb_chain *by, const struct tb_commit *commit,
     return result;
 }
 
-static int bury_by_key(struct tb_chain *by, const char *key, const struct tb_asker *asker)
+/* `*found` is false for a volume that is alive, or buried already. */
+static int read_tombstone(struct tb_chain *by, const char *key, struct tb_commit *commit,
+                          bool *found, const struct tb_asker *asker)
 {
-    struct tb_commit *commit = tb_alloc(sizeof *commit);
     int result = tb_chain_read_as(by, key, commit, asker);
     if (result == 0 && (commit->state != TB_COMMIT_DESTROYED ||
                         strcmp(key, tombstone_key(commit->volume_id).text) != 0))
         result = tb_object_fault(asker->error, -EBADMSG, key);
+    *found = result == 0;
+    return result == -ENOENT ? 0 : result;
+}
+
+/* Youngest first, and past those that an earlier attempt has buried. */
+static int bury_ancestors(struct tb_chain *by, const struct tb_lineage *lineage,
+                          const struct tb_asker *asker)
+{
+    int result = 0;
+    for (uint32_t i = lineage->count; result == 0 && i-- > 0;) {
+        struct tb_object_key key = tombstone_key(lineage->ancestors[i].volume_id);
+        struct tb_commit commit;
+        bool found;
+        result = read_tombstone(by, key.text, &commit, &found, asker);
+        if (found)
+            result = bury_one(by, &commit, asker);
+    }
+    return result < 0 ? result : 0;
+}
+
+static int bury(struct tb_chain *by, const struct tb_commit *commit, const struct tb_asker *asker)
+{
+    int result = bury_one(by, commit, asker);
     if (result == 0)
-        result = bury(by, commit, asker);
-    else if (result == -ENOENT)
-        result = 0;
-    free(commit);
-    return result;
+        result = bury_ancestors(by, &commit->lineage, asker);
+    return result < 0 ? result : 0;
 }
 
 int tb_bury(struct tb_chain *chain, const struct tb_asker *asker)
@@ -128,12 +154,8 @@ int tb_bury(struct tb_chain *chain, const struct tb_asker *asker)
 
 int tb_bury_origin(struct tb_chain *clone, const struct tb_asker *asker)
 {
-    const struct tb_lineage *lineage = &clone->commit.lineage;
-    if (lineage->count == 0)
-        return 0;
-    struct tb_object_key key = tombstone_key(lineage->ancestors[lineage->count - 1].volume_id);
     int result = tb_hold_remove(clone, asker);
-    return result < 0 ? result : bury_by_key(clone, key.text, asker);
+    return result < 0 ? result : bury_ancestors(clone, &clone->commit.lineage, asker);
 }
 
 struct round {
@@ -144,7 +166,10 @@ struct round {
 static int visit_tombstone(void *context, const struct tb_store_object *object)
 {
     const struct round *round = context;
-    return bury_by_key(round->chain, object->key, round->asker);
+    struct tb_commit commit;
+    bool found;
+    int result = read_tombstone(round->chain, object->key, &commit, &found, round->asker);
+    return found ? bury(round->chain, &commit, round->asker) : result;
 }
 
 int tb_bury_all(struct tb_chain *chain, const struct tb_asker *asker)

@@ -21,6 +21,7 @@ struct tb_page {
     struct tb_entry entries[TB_PAGE_ENTRIES];
     struct tb_page *older;
     struct tb_page *newer;
+    uint64_t tenants; /* bits: the snapshots in whose cells it is */
     uint32_t users;
     bool listed; /* in the cache's table */
     bool loading;
@@ -44,6 +45,7 @@ struct tb_cold {
     struct tb_tasks *tasks;
     struct tb_store *store;
     struct tb_cipher *cipher; /* NULL unless the store is encrypted */
+    uint64_t place;           /* as in a commit */
     bool single_writer;
     bool probing;    /* for a new pool, whose maker reports the one failure that counts */
     bool down;       /* background work has failed for a while, and no PUT has worked since */
@@ -58,6 +60,7 @@ struct tb_chain {
     struct tb_cold *cold;
     char name[TB_FULL_NAME_MAX + 1];
     struct tb_commit commit; /* the latest that this pool knows of */
+    uint64_t snapshot_id;    /* if the head of that is a snapshot's root */
     struct tb_counters *counters;
     struct tb_group *tasks; /* what may outlast the call that started it */
 };
@@ -143,6 +146,9 @@ struct tb_object_key tb_pack_key(const struct tb_chain *chain, struct tb_pack_na
 /* Each accepts only what the functions above make. */
 bool tb_commit_key_parse(const struct tb_chain *chain, const char *key, uint64_t *number);
 bool tb_pack_key_parse(const struct tb_chain *chain, const char *key, struct tb_pack_name *pack);
+
+/* Gives `chain` the name of a folder under TB_VOLUMES_PREFIX. */
+bool tb_volume_folder_parse(struct tb_chain *chain, const char *folder);
 
 bool tb_name_is_valid(const char *name);
 

@@ -19,6 +19,7 @@ struct search {
     bool verify;
     struct tb_table *held;
     const struct tb_asker *asker;
+    struct tb_snapshots *list;
 };
 
 static struct tb_object_key prefix_of(const uint8_t volume_id[TB_ID_BYTES])
@@ -155,7 +156,7 @@ int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker)
 int tb_holds_find(struct tb_chain *chain, bool verify, struct tb_table *held,
                   const struct tb_asker *asker)
 {
-    struct search search = {chain, prefix_of(chain->commit.volume_id), verify, held, asker};
+    struct search search = {chain, prefix_of(chain->commit.volume_id), verify, held, asker, NULL};
     return tb_chain_list(chain, search.prefix.text, false, visit, &search, asker);
 }
 
@@ -167,4 +168,65 @@ int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
     tb_snapshots_filter(list, &held, true);
     tb_table_clear(&held);
     return result;
+}
+
+static int restore(void *context, const struct tb_store_object *folder)
+{
+    const struct search *search = context;
+    struct tb_chain clone = {.cold = search->chain->cold, .counters = search->chain->counters};
+    const struct tb_lineage *lineage = &clone.commit.lineage;
+    if (!tb_volume_folder_parse(&clone, folder->key))
+        return 0;
+    int result = tb_chain_latest(&clone, &clone.commit, search->asker);
+    if (result < 0 || clone.commit.state == TB_COMMIT_DESTROYED || lineage->count == 0 ||
+        memcmp(lineage->ancestors[lineage->count - 1].volume_id, search->chain->commit.volume_id,
+               TB_ID_BYTES) != 0)
+        return result;
+    return tb_hold_place(&clone, search->asker);
+}
+
+int tb_holds_restore(struct tb_chain *chain, const struct tb_asker *asker)
+{
+    return tb_chain_list(chain, TB_VOLUMES_PREFIX, true, restore,
+                         &(struct search){.chain = chain, .asker = asker}, asker);
+}
+
+/* A clone's first commit is an anchor, and has the snapshot's root. */
+static int relist(void *context, const struct tb_store_object *object)
+{
+    const struct search *search = context;
+    uint64_t id = strtoull(object->key + strlen(search->prefix.text), NULL, 16);
+    TB_SNAPSHOT_EACH (snapshot, search->list)
+        if (snapshot->id == id)
+            return 0;
+
+    struct tb_chain clone = {.cold = search->chain->cold, .counters = search->chain->counters};
+    struct hold hold = {0};
+    int result = read_hold(search, object->key, &hold);
+    memcpy(clone.name, hold.name, sizeof hold.name);
+    if (result == 0)
+        result = tb_chain_latest(&clone, &clone.commit, search->asker);
+    if (result < 0 || clone.commit.number < hold.birth)
+        return result;
+    result = tb_chain_read(&clone, hold.birth, &clone.commit, search->asker);
+    if (result < 0 || memcmp(clone.commit.volume_id, hold.volume_id, TB_ID_BYTES) != 0)
+        return result;
+    if (search->list->count == TB_MAX_SNAPSHOTS)
+        return tb_fail(
+            search->asker->error, -ENOSPC,
+            "volume %s has no room to list the snapshot that clone %s needs; finish the copy",
+            search->chain->name, hold.name);
+    tb_snapshots_add(search->list, &(struct tb_snapshot){.id = id,
+                                                         .name = "of-a-clone",
+                                                         .flags = TB_SNAPSHOT_RETIRED,
+                                                         .expires_ms = TB_NEVER,
+                                                         .root = clone.commit.checkpoint});
+    return 0;
+}
+
+int tb_holds_relist(struct tb_chain *chain, struct tb_snapshots *list, const struct tb_asker *asker)
+{
+    struct search search = {chain, prefix_of(chain->commit.volume_id), .asker = asker,
+                            .list = list};
+    return tb_chain_list(chain, search.prefix.text, false, relist, &search, asker);
 }

@@ -24,6 +24,13 @@ int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker);
 int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
                        const struct tb_asker *asker);
 
+/* A copy of the store may have a clone, but lack its hold or the commit that lists its snapshot.
+ * The first of these places the hold of each of the volume's clones again. The second adds each
+ * held snapshot that `list` lacks, as a retired one. */
+int tb_holds_restore(struct tb_chain *chain, const struct tb_asker *asker);
+int tb_holds_relist(struct tb_chain *chain, struct tb_snapshots *list,
+                    const struct tb_asker *asker);
+
 /* Burial: collecting a destroyed volume. Any host may do it, at any time and any number of times.
  */
 

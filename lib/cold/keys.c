@@ -80,3 +80,11 @@ bool tb_pack_key_parse(const struct tb_chain *chain, const char *key, struct tb_
     return pack->number >> (TB_MAX_HEIGHT * TB_PAGE_SHIFT - 2) == 0 &&
            strcmp(key, tb_pack_key(chain, *pack).text) == 0;
 }
+
+bool tb_volume_folder_parse(struct tb_chain *chain, const char *folder)
+{
+    const char *name = folder + strlen(TB_VOLUMES_PREFIX);
+    size_t length = strcspn(name, "/");
+    tb_format(chain->name, sizeof chain->name, "%.*s", (int)tb_min(length, TB_NAME_MAX), name);
+    return length <= TB_NAME_MAX && tb_name_is_valid(chain->name);
+}

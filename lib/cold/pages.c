@@ -70,32 +70,53 @@ void tb_pages_clear(struct tb_pages *pages)
     tb_table_clear(&pages->table);
 }
 
+/* Whose cells a page goes in: 0 for the volume's, or a snapshot's id. A snapshot has cells of its
+ * own, which its clones share, since their shared slots are of no use without its map. */
+static uint64_t tenant_of(const struct tb_chain *chain, uint8_t kind, struct tb_pointer pointer)
+{
+    if (kind != TB_FRAME_MAP || chain->snapshot_id)
+        return kind == TB_FRAME_MAP ? chain->snapshot_id : 0;
+    bool inherited = pointer.pack.number < tb_commit_first_pack(&chain->commit);
+    return inherited ? chain->commit.lineage.snapshot_id : 0;
+}
+
+/* Returns whether that is news. Tenants that meet in one bit only cost a fetch. */
+static bool note_tenant(struct tb_page *page, uint64_t tenant)
+{
+    uint64_t bit = tenant ? (uint64_t)1 << tb_mix(tenant) % 64 : 0;
+    bool news = bit & ~page->tenants;
+    page->tenants |= bit;
+    return news;
+}
+
 /* A new version of a page replaces the old, and neighbours never collide. */
-static int transfer(const struct tb_chain *chain, const struct tb_frame *frame, enum tb_io_op op,
-                    size_t bytes, uint8_t *cell)
+static int transfer(const struct tb_chain *chain, uint64_t tenant, const struct tb_frame *frame,
+                    enum tb_io_op op, size_t bytes, uint8_t *cell)
 {
     const struct tb_pages *pages = &chain->cold->pages;
-    uint64_t start = tb_checksum(chain->commit.volume_id, TB_ID_BYTES,
-                                 tb_pair(frame->kind, tb_page_level(frame->key)));
+    uint64_t seed = tb_pair(frame->kind, tb_page_level(frame->key));
+    uint64_t start = tenant ? tb_checksum(&tenant, sizeof tenant, seed)
+                            : tb_checksum(chain->commit.volume_id, TB_ID_BYTES, seed);
     return pages->transfer(pages->context, op, start + tb_page_index(frame->key), bytes, cell);
 }
 
-static void write_cell(struct tb_chain *chain, const struct tb_frame *frame, const uint8_t *stored)
+static void write_cell(struct tb_chain *chain, uint64_t tenant, const struct tb_frame *frame,
+                       const uint8_t *stored)
 {
     size_t bytes = tb_round_up(frame->stored_bytes, TB_BLOCK_BYTES);
     if (bytes > chain->cold->pages.cell_bytes)
         return;
     uint8_t *cell = memset(tb_alloc_buffer(bytes), 0, bytes);
     memcpy(cell, stored, frame->stored_bytes);
-    transfer(chain, frame, TB_IO_WRITE, bytes, cell);
+    transfer(chain, tenant, frame, TB_IO_WRITE, bytes, cell);
     free(cell);
 }
 
-static bool read_cell(struct tb_chain *chain, struct tb_page *page)
+static bool read_cell(struct tb_chain *chain, uint64_t tenant, struct tb_page *page)
 {
     size_t bytes = chain->cold->pages.cell_bytes;
     uint8_t *cell = tb_alloc_buffer(bytes);
-    bool found = transfer(chain, &page->frame, TB_IO_READ, bytes, cell) == 0 &&
+    bool found = transfer(chain, tenant, &page->frame, TB_IO_READ, bytes, cell) == 0 &&
                  tb_page_decode(chain->cold->cipher, page->frame, cell, bytes, page->entries) == 0;
     free(cell);
     return found;
@@ -134,7 +155,9 @@ static void load_page(void *argument)
     struct tb_page *page = load.page;
     struct tb_frame frame = page->frame;
     uint8_t stored[STORED_PAGE_BYTES];
-    bool local = read_cell(load.chain, page);
+    uint64_t tenant = tenant_of(load.chain, frame.kind, load.pointer);
+    note_tenant(page, tenant);
+    bool local = read_cell(load.chain, tenant, page);
     int result =
         local ? 0 : fetch(load.chain, frame, load.pointer, stored, page->entries, &page->error);
     page->loading = false;
@@ -143,7 +166,29 @@ static void load_page(void *argument)
     if (result < 0 || !page->listed)
         forget(&load.chain->cold->pages, page);
     if (result == 0 && !local && tb_frame_inspect(&frame, stored, sizeof stored) == 0)
-        write_cell(load.chain, &frame, stored);
+        write_cell(load.chain, tenant, &frame, stored);
+}
+
+/* For a page that another volume has brought into memory. */
+static void lodge_page(void *argument)
+{
+    struct load load = *(struct load *)argument;
+    free(argument);
+    struct tb_page *page = load.page;
+    struct tb_frame frame = page->frame;
+    uint8_t stored[STORED_PAGE_BYTES];
+    tb_page_encode(load.chain->cold->cipher, &frame, page->entries, stored);
+    page->users--;
+    if (!page->listed)
+        forget(&load.chain->cold->pages, page);
+    write_cell(load.chain, tenant_of(load.chain, frame.kind, load.pointer), &frame, stored);
+}
+
+static void spawn(void (*run)(void *argument), struct load load)
+{
+    load.page->users++;
+    tb_task_spawn(load.chain->cold->tasks, load.chain->tasks, run,
+                  memcpy(tb_alloc(sizeof load), &load, sizeof load));
 }
 
 static struct tb_page *start_load(struct tb_chain *chain, struct tb_frame frame,
@@ -152,11 +197,8 @@ static struct tb_page *start_load(struct tb_chain *chain, struct tb_frame frame,
     struct tb_page *page = tb_alloc(sizeof *page);
     page->frame = frame;
     page->loading = true;
-    page->users = 1;
     insert(&chain->cold->pages, page);
-    struct load *load = tb_alloc(sizeof *load);
-    *load = (struct load){chain, page, pointer};
-    tb_task_spawn(chain->cold->tasks, chain->tasks, load_page, load);
+    spawn(load_page, (struct load){chain, page, pointer});
     return page;
 }
 
@@ -190,6 +232,8 @@ int tb_page_get(struct tb_chain *chain, struct tb_frame frame, struct tb_pointer
         if (found && !found->loading) {
             unlink_page(pages, found);
             link_page(pages, found);
+            if (note_tenant(found, tenant_of(chain, frame.kind, pointer)))
+                spawn(lodge_page, (struct load){chain, found, pointer});
             *page = found;
             return 0;
         }
@@ -214,6 +258,6 @@ void tb_pages_keep(struct tb_chain *chain, struct tb_page **pages, size_t count,
         insert(&chain->cold->pages, pages[i]);
     }
     for (size_t i = 0; i < count; stored += frames[i++].stored_bytes)
-        write_cell(chain, &frames[i], stored);
+        write_cell(chain, 0, &frames[i], stored);
     free(frames);
 }

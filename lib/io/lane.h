@@ -161,6 +161,9 @@ bool tb_read_step(struct tb_work *work);
 bool tb_write_step(struct tb_work *work);
 bool tb_trim_step(struct tb_work *work);
 
+/* The extent up to which a request zeroes whole ones. It is certain only under the pool's lock. */
+uint64_t tb_trim_end(struct tb_work *work);
+
 /* With the pool's lock: sets the request's result if it may not change the volume. */
 bool tb_work_may_write(struct tb_work *work);
 

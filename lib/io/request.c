@@ -86,7 +86,7 @@ static bool step(struct tb_work *work)
     if (request->op == TB_OP_READ)
         return tb_read_step(work);
     bool whole = request->op == TB_OP_ZERO && work->cursor_bytes % extent_bytes == 0 &&
-                 work->end_bytes - work->cursor_bytes >= extent_bytes;
+                 tb_trim_end(work) > work->cursor_bytes / extent_bytes;
     return whole ? tb_trim_step(work) : tb_write_step(work);
 }
 
@@ -216,10 +216,6 @@ void tb_lane_submit(struct tb_lane *lane, struct tb_request *request)
         work->cursor_bytes = request->offset_bytes;
         work->end_bytes = request->offset_bytes + request->length_bytes;
     }
-    /* What lies past the end in the last extent is zero anyway. */
-    if (request->op == TB_OP_ZERO && request->length_bytes &&
-        work->end_bytes == request->volume->size_bytes)
-        work->end_bytes = tb_round_up(work->end_bytes, lane->extent_bytes);
     if (work->result == 0 && request->op >= TB_OP_CACHE) {
         work->stage = TB_WORK_DONE;
         if (!start_inquiry(work))

@@ -40,12 +40,23 @@ static void add_range(struct tb_volume *volume, uint64_t first, uint64_t end)
         tb_waiters_wake(&volume->cutter);
 }
 
+/* What lies past the end in the last extent is zero anyway, but only until the volume grows. */
+uint64_t tb_trim_end(struct tb_work *work)
+{
+    uint32_t extent_bytes = work->lane->extent_bytes;
+    return work->end_bytes == tb_request_of(work)->volume->size_bytes
+               ? tb_div_up(work->end_bytes, extent_bytes)
+               : work->end_bytes / extent_bytes;
+}
+
 static bool trim(struct tb_work *work)
 {
     struct tb_volume *volume = tb_request_of(work)->volume;
     struct tb_pool *pool = volume->pool;
     uint64_t first = work->cursor_bytes / pool->extent_bytes;
-    uint64_t end = work->end_bytes / pool->extent_bytes;
+    uint64_t end = tb_trim_end(work);
+    if (end == first)
+        return true;
     if (tb_set_next(&volume->hot, first) >= end && tb_volume_is_blank(volume, first, end)) {
         work->cursor_bytes = end * pool->extent_bytes;
         return true;

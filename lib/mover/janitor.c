@@ -34,13 +34,16 @@ static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *
         return result;
     if (volume->state == TB_VOLUME_ACTIVE && !garbage->paused) {
         result = tb_garbage_delete(volume, asker);
-        if (result == 0 && sweep_due_us(volume) <= tb_pool_us(volume->pool))
+        /* The sweep may take the damaged snapshot off the list. */
+        if ((result == 0 || tb_is_damage(result)) &&
+            sweep_due_us(volume) <= tb_pool_us(volume->pool))
             result = tb_garbage_sweep(volume, asker);
         if (result == 0)
             result = tb_age_packs(volume, asker);
         if (result == 0)
             result = tb_compact(volume, thorough, asker);
-        note_outcome(volume, result, asker->error);
+        if (!volume->left)
+            note_outcome(volume, result, asker->error);
     }
     tb_gate_leave(&garbage->turn, 1);
     return result;
@@ -172,6 +175,7 @@ static void see_out(struct tb_volume *volume)
                       TB_RECORD_LAZY);
     tb_journal_publish(&pool->hot);
     tb_volume_free(volume);
+    tb_views_retry(pool);
     tb_waiters_wake(&pool->departures);
 }
 

@@ -162,7 +162,7 @@ int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_t
     commit.next_pack = volume->next_pack;
     commit.epoch += terms.rollback;
     commit.incomplete &= !terms.complete;
-    commit.place = tb_store_place(&volume->pool->settings);
+    commit.place = volume->pool->cold.place;
     commit.snapshots = edit->snapshots;
     commit.head = edit->root;
     if (terms.checkpoint && terms.wall_ms)

@@ -19,6 +19,9 @@ struct tb_volume *tb_view_find(const struct tb_volume *volume, uint64_t id);
 /* Makes and drops views until they agree with the list, if that is loaded. */
 void tb_views_follow(struct tb_volume *volume);
 
+/* A volume's number has become free. */
+void tb_views_retry(struct tb_pool *pool);
+
 /* On success `volume->snapshots` is the list of its commit, until the caller next blocks. */
 int tb_snapshots_load(struct tb_volume *volume, const struct tb_asker *asker);
 

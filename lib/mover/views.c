@@ -16,6 +16,7 @@ static bool make_view(struct tb_volume *volume, const struct tb_snapshot *snapsh
     if (tb_volume_find_number(volume->pool, &number, &error) < 0) {
         tb_log(LOG_WARNING, "snapshot %s@%s is not served: %s", volume->chain.name, snapshot->name,
                error.message);
+        volume->lacks_views = true;
         return false;
     }
     struct tb_volume *view = tb_volume_make(volume->pool, number);
@@ -74,5 +75,16 @@ void tb_views_follow(struct tb_volume *volume)
         more = step(volume);
         if (more)
             tb_task_yield(&volume->pool->tasks);
+    }
+}
+
+void tb_views_retry(struct tb_pool *pool)
+{
+    TB_VOLUME_EACH (volume, pool) {
+        if (!volume->lacks_views)
+            continue;
+        volume->lacks_views = false;
+        volume->viewed_id = TB_NEVER;
+        tb_waiters_wake(&volume->cutter);
     }
 }

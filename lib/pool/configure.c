@@ -4,6 +4,12 @@
 
 #include <strings.h>
 
+static uint64_t place_of(const struct tb_store_options *store)
+{
+    return tb_checksum(store->url, strlen(store->url),
+                       tb_checksum(store->endpoint, strlen(store->endpoint), 0));
+}
+
 int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
                       struct tb_error *error)
 {
@@ -19,6 +25,7 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     tb_format(pool->settings_text, sizeof pool->settings_text, "%s", text);
     pool->settings = *settings;
     cold->single_writer = settings->single_writer;
+    cold->place = place_of(&settings->store);
     tb_pages_limit(&cold->pages, settings->map_cache_bytes);
     env->set_cached(env, settings->memory_cache);
     if (pool->policy)

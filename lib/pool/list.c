@@ -22,6 +22,22 @@ static void show(const struct lister *lister, const struct tb_commit *commit, ui
     lister->visit(lister->context, &listing);
 }
 
+static void show_unserved(const struct lister *lister, const struct tb_chain *chain,
+                          const struct tb_snapshot *snapshot, enum tb_ownership ownership)
+{
+    char name[TB_FULL_NAME_MAX + 1];
+    tb_format(name, sizeof name, "%s@%s", chain->name, snapshot->name);
+    if (!(snapshot->flags & TB_SNAPSHOT_RETIRED))
+        show(lister, &chain->commit, snapshot->taken_ms,
+             (struct tb_listing){.name = name,
+                                 .ownership = ownership,
+                                 .snapshot = true,
+                                 .expires_ms = snapshot->expires_ms,
+                                 .unique_bytes = TB_NEVER,
+                                 .gauges =
+                                     tb_root_gauges(&snapshot->root, chain->commit.extent_bytes)});
+}
+
 static int by_age(const void *a, const void *b)
 {
     uint64_t taken_ms[] = {(*(struct tb_volume *const *)a)->view.taken_ms,
@@ -59,6 +75,9 @@ static int show_family(struct tb_volume *volume, void *context)
                  .unique_bytes = measured ? tb_table_get(&usage, it->view.id) : TB_NEVER,
                  .gauges = tb_volume_gauges(it)});
     }
+    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots)
+        if (volume->lacks_views && !tb_view_find(volume, snapshot->id))
+            show_unserved(lister, &volume->chain, snapshot, TB_OWNED);
     free(family);
     tb_table_clear(&usage);
     return 0;
@@ -68,23 +87,15 @@ static void show_chain(const struct lister *lister, const struct tb_chain *chain
                        const struct tb_snapshots *list)
 {
     const struct tb_commit *commit = &chain->commit;
-    char name[TB_FULL_NAME_MAX + 1];
-    struct tb_listing listing = {
-        .name = chain->name,
-        .ownership = commit->state == TB_COMMIT_RELEASED ? TB_RELEASED : TB_ELSEWHERE,
-        .expires_ms = TB_NEVER,
-        .unique_bytes = TB_NEVER,
-        .gauges = tb_root_gauges(&commit->checkpoint, commit->extent_bytes)};
-    show(lister, commit, commit->checkpoint.wall_ms, listing);
-    listing.name = name;
-    listing.snapshot = true;
-    TB_SNAPSHOT_EACH (snapshot, list) {
-        tb_format(name, sizeof name, "%s@%s", chain->name, snapshot->name);
-        listing.expires_ms = snapshot->expires_ms;
-        listing.gauges = tb_root_gauges(&snapshot->root, commit->extent_bytes);
-        if (!(snapshot->flags & TB_SNAPSHOT_RETIRED))
-            show(lister, commit, snapshot->taken_ms, listing);
-    }
+    enum tb_ownership ownership = commit->state == TB_COMMIT_RELEASED ? TB_RELEASED : TB_ELSEWHERE;
+    show(lister, commit, commit->checkpoint.wall_ms,
+         (struct tb_listing){.name = chain->name,
+                             .ownership = ownership,
+                             .expires_ms = TB_NEVER,
+                             .unique_bytes = TB_NEVER,
+                             .gauges = tb_root_gauges(&commit->checkpoint, commit->extent_bytes)});
+    TB_SNAPSHOT_EACH (snapshot, list)
+        show_unserved(lister, chain, snapshot, ownership);
 }
 
 static int show_stored(void *context, const struct tb_store_object *folder)
@@ -92,12 +103,7 @@ static int show_stored(void *context, const struct tb_store_object *folder)
     struct lister *lister = context;
     struct tb_pool *pool = lister->pool;
     struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
-    const char *name = folder->key + strlen(TB_VOLUMES_PREFIX);
-    size_t length = strcspn(name, "/");
-    if (length > TB_NAME_MAX)
-        return 0;
-    memcpy(chain.name, name, length);
-    if (!tb_name_is_valid(chain.name) || tb_volume_find(pool, chain.name))
+    if (!tb_volume_folder_parse(&chain, folder->key) || tb_volume_find(pool, chain.name))
         return 0;
 
     struct tb_snapshots list = {0};

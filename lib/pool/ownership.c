@@ -60,7 +60,7 @@ static int prepare(const struct claim *claim, struct tb_chain *chain)
     commit->anchor = ++commit->number;
     commit->epoch++;
     commit->state = TB_COMMIT_OWNED;
-    commit->place = tb_store_place(&pool->settings);
+    commit->place = pool->cold.place;
     commit->head = commit->checkpoint;
     memcpy(commit->owner, pool->hot.header.pool_id, TB_ID_BYTES);
     return claim->origin ? tb_clone_prepare(claim->call, chain, claim->origin) : result;
@@ -78,10 +78,11 @@ static int take_over(const struct claim *claim, struct tb_chain *chain, bool *pa
         int result = tb_chain_latest(chain, &chain->commit, &asker);
         if (result == 0)
             result = check_claim(claim, &chain->commit);
-        *partial = !claim->create && (chain->commit.state != TB_COMMIT_RELEASED ||
-                                      claim->adoption.from || chain->commit.snapshots.words[0]);
+        bool released = chain->commit.state == TB_COMMIT_RELEASED;
         if (result == 0)
             result = prepare(claim, chain);
+        *partial = !claim->create &&
+                   (!released || claim->adoption.from || chain->commit.snapshots.words[0]);
         if (result < 0)
             return result;
 

@@ -159,9 +159,12 @@ static int refuse(struct survey *survey, const char *what, struct lack lack)
                   offer.from[0] == '@' ? "snapshot" : "checkpoint", when, offer.from);
     return tb_fail(survey->asker.error, -ENODATA,
                    "volume %s is incomplete in this store: %s is missing %" PRIu64
-                   " or more packs, such as %s; finish the copy, or else %s",
+                   " or more packs, such as %s; finish the copy, or else %s%s",
                    survey->chain->name, what, lack.packs,
-                   tb_pack_key(survey->chain, lack.example).text, advice);
+                   tb_pack_key(survey->chain, lack.example).text, advice,
+                   survey->link.words[0] == survey->chain->commit.snapshots.words[0]
+                       ? ""
+                       : " (which gives up the snapshots that only the missing list names)");
 }
 
 static int require_root(struct survey *survey, const char *what, const struct tb_root *root)
@@ -216,18 +219,51 @@ static int choose(struct survey *survey, const char *from)
     return 0;
 }
 
+/* The pack is of the epoch that the takeover begins, so the owner before leaves it alone. */
+static int upload_list(struct survey *survey)
+{
+    struct tb_chain *chain = survey->chain;
+    struct tb_commit *commit = &chain->commit;
+    struct tb_snapshots *list = &survey->snapshots;
+    uint64_t random = tb_random(chain->cold->tasks);
+    TB_SNAPSHOT_EACH (snapshot, list)
+        commit->next_pack = tb_max(commit->next_pack, snapshot->root.next_pack);
+    list->id = (random >> 1) + 2;
+    struct tb_pointer pointer = {
+        list->id, .pack = {commit->next_pack++, commit->epoch + 1, (uint32_t)random}};
+    struct tb_object_key key = tb_pack_key(chain, pointer.pack);
+    uint8_t *stored = tb_snapshots_encode(chain->cold->cipher, list, &pointer.length_bytes);
+    struct tb_store_request request = {
+        .op = TB_STORE_PUT, .key = key.text, .data = stored, .length_bytes = pointer.length_bytes};
+    int result = tb_chain_ask(chain, &request, &survey->asker);
+    free(stored);
+    commit->snapshots = tb_pointer_entry(pointer);
+    return result;
+}
+
+/* The new owner's first sweep must find all that keeps the packs of a clone. */
+static int protect_clones(struct survey *survey)
+{
+    struct tb_chain *chain = survey->chain;
+    uint32_t listed = survey->snapshots.count;
+    int result = chain->commit.lineage.count > 0 ? tb_hold_place(chain, &survey->asker) : 0;
+    if (result == 0)
+        result = tb_holds_restore(chain, &survey->asker);
+    if (result == 0)
+        result = tb_holds_relist(chain, &survey->snapshots, &survey->asker);
+    return result == 0 && survey->snapshots.count > listed ? upload_list(survey) : result;
+}
+
 int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_adoption adoption)
 {
     struct survey survey = {chain, .asker = tb_call_asker(call)};
-    if (!adoption.from && !adoption.verify &&
-        chain->commit.place == tb_store_place(&call->pool->settings))
+    if (!adoption.from && !adoption.verify && chain->commit.place == chain->cold->place)
         return 0;
     int result = start(&survey);
     if (result == 0)
         result = adoption.from ? choose(&survey, adoption.from) : require_all(&survey);
-    /* The copy may lack the hold, too. */
-    if (result == 0 && chain->commit.lineage.count > 0)
-        result = tb_hold_place(chain, &survey.asker);
+    if (result == 0)
+        result = protect_clones(&survey);
     tb_table_clear(&survey.listed);
     tb_set_clear(&survey.commits);
     tb_snapshots_clear(&survey.snapshots);

@@ -14,6 +14,10 @@ struct order {
 struct trim {
     struct tb_request request;
     struct tb_pool *pool;
+    struct tb_lane *lane;
+    struct tb_event event;
+    struct tb_task *task;
+    void (*act)(struct trim *trim);
     bool over;
     int result;
     struct tb_waiters waiters;
@@ -29,34 +33,58 @@ static void trimmed(struct tb_request *request, int result)
     tb_pool_unlock(trim->pool);
 }
 
-/* It is a request like any other, on a lane of the mover's own. A lane takes the lock itself. */
+static void submit(struct trim *trim)
+{
+    trim->lane = tb_lane_create(trim->pool, trim->event.loop);
+    tb_lane_submit(trim->lane, &trim->request);
+}
+
+static void cancel(struct trim *trim)
+{
+    if (!trim->over)
+        tb_lane_cancel(trim->lane, &trim->request);
+}
+
+static void clean_up(struct trim *trim)
+{
+    tb_lane_destroy(trim->lane);
+}
+
+static void run_act(struct tb_event *event)
+{
+    struct trim *trim = TB_CONTAINER(event, struct trim, event);
+    trim->act(trim);
+    tb_task_resume(trim->task);
+}
+
+/* A lane takes the lock itself, which a task holds. */
+static void outside_task(struct trim *trim, void (*act)(struct trim *trim))
+{
+    trim->act = act;
+    tb_event_post(&trim->event);
+    tb_task_suspend(&trim->pool->tasks);
+}
+
+/* It is a request like any other, on a lane of the mover's own. */
 static int trim_tail(struct tb_volume *volume, const struct order *order)
 {
-    struct tb_pool *pool = volume->pool;
+    struct tb_tasks *tasks = &volume->pool->tasks;
+    struct tb_patience patience = {TB_NEVER, &order->call->cancelled};
     struct trim trim = {.request = {.volume = volume,
                                     .op = TB_OP_ZERO,
                                     .offset_bytes = order->size_bytes,
                                     .length_bytes = volume->size_bytes - order->size_bytes,
                                     .done = trimmed},
-                        .pool = pool};
-    tb_pool_unlock(pool);
-    struct tb_lane *lane = tb_lane_create(pool, pool->tasks.env->mover);
-    tb_lane_submit(lane, &trim.request);
-    tb_pool_lock(pool);
-
-    struct tb_patience patience = {TB_NEVER, &order->call->cancelled};
-    while (!trim.over && tb_task_wait_patiently(&pool->tasks, &trim.waiters, &patience) == 0)
+                        .pool = volume->pool,
+                        .event = {.loop = tasks->env->mover, .run = run_act},
+                        .task = tasks->current};
+    outside_task(&trim, submit);
+    while (!trim.over && tb_task_wait_patiently(tasks, &trim.waiters, &patience) == 0)
         continue;
-    tb_pool_unlock(pool);
-    if (!trim.over)
-        tb_lane_cancel(lane, &trim.request);
-    tb_pool_lock(pool);
+    outside_task(&trim, cancel);
     while (!trim.over)
-        tb_task_wait(&pool->tasks, &trim.waiters);
-
-    tb_pool_unlock(pool);
-    tb_lane_destroy(lane);
-    tb_pool_lock(pool);
+        tb_task_wait(tasks, &trim.waiters);
+    outside_task(&trim, clean_up);
     return trim.result;
 }
 
@@ -68,6 +96,10 @@ static int record_size(struct tb_volume *volume, const struct order *order)
     int result = tb_volume_check_active(volume, error);
     if (result < 0)
         return result;
+    /* The commit that releases it may be on its way, with the old size. */
+    if (volume->closing && order->size_bytes > before_bytes)
+        return tb_fail(error, -EBUSY, "volume %s is being released, destroyed or rolled back",
+                       volume->chain.name);
     tb_volume_set_size(volume, order->size_bytes);
     result = order->size_bytes > before_bytes ? tb_pins_check(volume, error) : 0;
     if (result < 0) {

@@ -71,7 +71,7 @@ void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen)
 
 int tb_volume_refresh(struct tb_volume *volume, struct tb_error *error)
 {
-
+    volume->chain.snapshot_id = volume->view.id;
     volume->next_pack = tb_max(volume->next_pack, volume->chain.commit.next_pack);
     volume->left = volume->state >= TB_VOLUME_ROLLING;
     volume->read_only = volume->state != TB_VOLUME_ACTIVE;
@@ -213,11 +213,4 @@ uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms)
 {
     uint64_t now_ms = tb_pool_ms(volume->pool);
     return tb_after_ms(tb_pool_us(volume->pool), wall_ms - tb_min(wall_ms, now_ms));
-}
-
-uint64_t tb_store_place(const struct tb_settings *settings)
-{
-    const struct tb_store_options *store = &settings->store;
-    return tb_checksum(store->url, strlen(store->url),
-                       tb_checksum(store->endpoint, strlen(store->endpoint), 0));
 }

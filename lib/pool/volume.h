@@ -132,6 +132,7 @@ struct tb_volume {
 
     struct tb_snapshots snapshots; /* as last loaded */
     uint64_t viewed_id;            /* of the list that the curator has made the views follow */
+    bool lacks_views;              /* the pool had no number left */
     struct tb_error snapshot_trouble;
     uint64_t rollback_id; /* recorded: of the snapshot, or 0 for the last checkpoint */
     struct tb_view view;
@@ -210,9 +211,6 @@ int tb_volume_shut(struct tb_volume *volume, const struct tb_asker *asker);
 
 /* The monotonic time at which the wall clock will say `wall_ms`, or TB_NEVER. */
 uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms);
-
-/* For `place` in a commit. */
-uint64_t tb_store_place(const struct tb_settings *settings);
 
 struct tb_gauges tb_root_gauges(const struct tb_root *root, uint64_t extent_bytes);
 struct tb_gauges tb_volume_gauges(const struct tb_volume *volume);

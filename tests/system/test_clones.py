@@ -119,3 +119,36 @@ def test_a_clone_that_races_the_snapshots_end_fails_and_leaves_nothing(new_pool,
     assert cloning.wait() == 1 and "image" in cloning.stderr.read()
     other.run("gc")
     assert (other.listing(), pack_bytes(proxy.bucket)) == ({}, 0)
+
+
+def test_the_longest_line_of_destroyed_clones_is_collected(pool):
+    disk, model = pool.create("v0", "4M"), Model(4 * MIB)
+    for depth in range(64):
+        model.write(disk, noise(512, depth), depth * 64 * KIB)
+        disk.shutdown()
+        pool.run("snapshot", f"v{depth}@s")
+        pool.run("clone", f"v{depth}@s", f"v{depth + 1}")
+        pool.run("destroy", f"v{depth}", "--force")
+        disk = pool.connect(f"v{depth + 1}")
+    model.verify(disk)
+    disk.shutdown()
+    pool.run("snapshot", "v64@s")
+    assert "limit" in pool.fails("clone", "v64@s", "v65")
+    pool.run("destroy", "v64", "--force")
+    left = {path.relative_to(pool.cold_path).parts[0]
+            for path in pool.cold_path.rglob("*") if path.is_file()}
+    assert left == {"store", "volumes"}
+
+
+def test_what_clones_have_hot_is_read_after_a_restart_in_an_outage(new_pool):
+    pool = new_pool().init(cold_timeout="1s").start()
+    model = golden(pool)
+    pool.run("clone", "image@v1", "kid")
+    pool.connect("image").pwrite(noise(512), 0)
+    pool.run("checkpoint", "image")
+    pool.run("promote", "kid")
+    pool.stop()
+    pool.cold_path.rename(pool.cold_path.with_suffix(".away"))
+    pool.start()
+    for name in "kid", "image@v1":
+        model.verify(pool.connect(name))

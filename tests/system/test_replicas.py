@@ -123,3 +123,51 @@ def test_past_checkpoints_go_once_they_are_no_longer_to_be_kept(new_pool):
     source.pool.set(keep_checkpoints=0)
     source.pool.run("gc")
     assert pack_bytes(source.pool) == pytest.approx(MIB, rel=0.1)
+
+
+@pytest.mark.parametrize("lacking", ["list", "hold", "commits", "hold of a destroyed origin"])
+def test_collecting_in_a_copy_spares_what_a_clone_needs(new_pool, scratch, lacking):
+    source = Source(new_pool, keep_checkpoints="1h" if lacking == "commits" else "0")
+    source.round()
+    early = source.files()
+    source.round("snapshot", "vol@a")
+    source.pool.run("clone", "vol@a", "kid")
+    packs = source.round("snapshot", "vol@b")
+    source.round()
+    if lacking == "hold":
+        source.pool.run("destroy", "vol@a")
+    elif "destroyed" in lacking:
+        source.disk.shutdown()
+        source.pool.run("destroy", "vol", "--force")
+    source.pool.stop()
+    prefix = "volumes/vol/" if lacking == "commits" else "holds/"
+    without = [key for key in source.files() if key.startswith(prefix) and key not in early]
+    copy = source.replicate(scratch / "copy", packs[-1:] if lacking == "list" else without)
+
+    heir = new_pool().init(cold=copy).start()
+    if lacking == "list":
+        assert "gives up the snapshots" in heir.fails("adopt", "vol", "--force")
+        take_the_offer(heir, packs[-1])
+    elif "destroyed" not in lacking:
+        heir.run("adopt", "vol", "--force")
+    heir.run("gc")
+    heir.run("adopt", "kid", "--force")
+    source.models[1].verify(heir.connect("kid"))
+    heir.run("check", "--data")
+
+
+def test_destroying_a_damaged_snapshot_lets_collection_go_on(new_pool, scratch):
+    source = Source(new_pool)
+    source.round()
+    before = source.files()
+    source.disk.pwrite(noise(512), 0)
+    source.pool.run("snapshot", "vol@a")
+    _, pages, _ = sorted(key for key in source.files().keys() - before if key.startswith("packs/"))
+    source.disk.pwrite(noise(512, 1), 0)
+    source.pool.run("checkpoint", "vol")
+    heir = new_pool().init(cold=source.replicate(scratch / "copy", [pages])).start()
+    take_the_offer(heir, pages).pwrite(noise(MIB, 9), 0)
+    heir.run("checkpoint", "vol")
+    heir.run("destroy", "vol@a")
+    heir.run("gc")
+    assert pack_bytes(heir) < 1.1 * MIB

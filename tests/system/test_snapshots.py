@@ -195,3 +195,23 @@ def test_a_schedule_keeps_the_newest_and_spares_those_made_by_hand(pool):
     kept = snapshots(pool)
     assert len(kept) == 3 and kept[0] == "vol@mine" and list(seen)[1] not in kept
     assert read(pool.connect(kept[-1]), 512) != bytes(512)
+
+
+def test_snapshots_that_a_pool_has_no_room_to_serve_are_listed_and_served_later(new_pool):
+    pool = new_pool().init(hot="64M").start()
+    pool.run("create", "vol", "--size", "1M")
+    for number in range(32):
+        pool.run("snapshot", f"vol@{number}")
+    pool.run("release", "vol")
+    small = new_pool().init(hot="16M", cold=f"file://{pool.cold_path}").start()
+    small.run("create", "other", "--size", "1M")
+    small.run("adopt", "vol")
+    assert len(snapshots(small)) == 32
+
+    def served():
+        exports = subprocess.check_output(["nbdinfo", "--list", small.uri("")], text=True)
+        return exports.count('="vol@')
+
+    assert served() == 30
+    small.run("destroy", "other")
+    wait_until(lambda: served() == 31, "one more snapshot")
