@@ -40,8 +40,9 @@ static int take(struct tb_volume *volume, const struct tb_asker *asker)
     return tb_snapshot_take(volume, snapshot, NULL, asker);
 }
 
-/* The id of one that can go now, or 0 and when there may be one. */
-static uint64_t find_expired(const struct tb_volume *volume, uint64_t *due_ms)
+/* The id of one that can go now, or 0 and when there may be one. After a restart, those who had a
+ * snapshot open get a while to open it again: its ublk device may still be mounted. */
+static uint64_t find_expired(const struct tb_volume *volume, uint64_t started_ms, uint64_t *due_ms)
 {
     uint64_t now_ms = tb_pool_ms(volume->pool);
     uint64_t keep = volume->settings.snapshot_interval_ms == TB_NEVER
@@ -54,6 +55,8 @@ static uint64_t find_expired(const struct tb_volume *volume, uint64_t *due_ms)
         if (snapshot->flags & TB_SNAPSHOT_RETIRED)
             continue;
         uint64_t end_ms = is_scheduled(snapshot) && scheduled-- > keep ? 0 : snapshot->expires_ms;
+        if (snapshot->taken_ms < started_ms)
+            end_ms = tb_max(end_ms, started_ms + IN_USE_MS);
         const struct tb_volume *view = end_ms <= now_ms ? tb_view_find(volume, snapshot->id) : NULL;
         if (view && (view->users || view->closing))
             end_ms = now_ms + IN_USE_MS;
@@ -65,7 +68,8 @@ static uint64_t find_expired(const struct tb_volume *volume, uint64_t *due_ms)
 }
 
 /* Does one thing, or else says when there will be one. */
-static int work(struct tb_volume *volume, uint64_t *due_ms, const struct tb_asker *asker)
+static int work(struct tb_volume *volume, uint64_t started_ms, uint64_t *due_ms,
+                const struct tb_asker *asker)
 {
     *due_ms = 0;
     if (volume->viewed_id != volume->chain.commit.snapshots.words[0]) {
@@ -78,7 +82,7 @@ static int work(struct tb_volume *volume, uint64_t *due_ms, const struct tb_aske
     }
     uint64_t take_ms = next_due_ms(volume);
     uint64_t next_ms = take_ms;
-    uint64_t id = find_expired(volume, &next_ms);
+    uint64_t id = find_expired(volume, started_ms, &next_ms);
     if (id)
         return tb_snapshot_retire(volume, id, asker);
     if (take_ms <= tb_pool_ms(volume->pool))
@@ -92,11 +96,12 @@ static void curate(void *argument)
     struct tb_volume *volume = argument;
     struct tb_pool *pool = volume->pool;
     uint64_t backoff_us = FIRST_RETRY_US;
+    uint64_t started_ms = tb_pool_ms(pool);
     while (tb_volume_is_working(volume) && !pool->hot.failure.code) {
         struct tb_error error = {0};
         struct tb_asker asker = {{TB_NEVER, &volume->left}, false, &error};
         uint64_t due_ms;
-        int result = work(volume, &due_ms, &asker);
+        int result = work(volume, started_ms, &due_ms, &asker);
         volume->snapshot_trouble = (struct tb_error){0};
         if (result < 0 && tb_volume_is_working(volume)) {
             tb_error_set(&volume->snapshot_trouble, result,
