@@ -89,12 +89,16 @@ def guests():
 
 @pytest.fixture(scope="session")
 def boot(run_dir, ceph, guests):
-    """Boots a guest that reaches Ceph and publishes its `port`."""
+    """Boots a guest that reaches Ceph and publishes its two `ports`."""
     def boot(*options):
-        port = free_port()
-        guest = Guest(run_dir / f"console{next(NUMBERS)}", "--publish", port,
+        ports = set()
+        while len(ports) < 2:
+            ports.add(free_port())
+        ports = sorted(ports)
+        guest = Guest(run_dir / f"console{next(NUMBERS)}",
+                      "--publish", ports[0], "--publish", ports[1],
                       "--forward", ceph["AWS_ENDPOINT_URL"].rsplit(":")[-1], *options)
-        guest.port = port
+        guest.ports = ports
         guests.append(guest)
         return guest
     return boot

@@ -19,6 +19,29 @@ def cluster(run_dir):
     return make_cluster(run_dir / "cluster")
 
 
+def recover(pool, device):
+    """Checks the database and its filesystem, and returns the transactions that are there."""
+    guest = pool.guest
+    database = Database(guest, device, guest.ports[1]).start()
+    assert "automatic recovery in progress" in database.log()
+    committed = database.committed()
+    database.assert_sound()
+    database.stop()
+    guest.run(f"e2fsck -fn {device}")
+    pool.run("check --data")
+    return committed
+
+
+def assert_undisturbed(database, load):
+    """Ends the load and the server. Every transaction must have succeeded, and be there."""
+    report = load.finish()
+    assert load.process.returncode == 0 and "failed transactions: 0 " in report, report
+    assert database.committed() == load.acknowledged()
+    database.assert_sound()
+    assert not re.search("WARNING|ERROR|FATAL|PANIC", database.log())
+    database.stop()
+
+
 @pytest.mark.parametrize("mkfs, fsck", [("mkfs.ext4", "e2fsck -fn"), ("mkfs.xfs", "xfs_repair -n")],
                          ids=["ext4", "xfs"])
 def test_killing_the_daemon_fails_no_transaction(guest, new_pool, bucket, cluster, scratch,
@@ -26,7 +49,7 @@ def test_killing_the_daemon_fails_no_transaction(guest, new_pool, bucket, cluste
     pool = new_pool(bucket).init(hot=f"{HOT_MIB}M", checkpoint_interval="5s").start()
     device = pool.attach("vol", "1G")
     guest.run(f"{mkfs} -q {device}")
-    database = Database(guest, device, guest.port).start(cluster)
+    database = Database(guest, device, guest.ports[0]).start(cluster)
     load = Load(database, scratch)
     request.addfinalizer(load.process.kill)
     for _ in range(3):
@@ -34,14 +57,31 @@ def test_killing_the_daemon_fails_no_transaction(guest, new_pool, bucket, cluste
         pool.kill()
         pool.start()
     load.await_commits(20)
-
-    report = load.finish()
-    assert load.process.returncode == 0 and "failed transactions: 0 " in report, report
-    assert database.committed() == load.acknowledged()
-    database.assert_sound()
-    assert not re.search("WARNING|ERROR|FATAL|PANIC", database.log())
-    database.stop()
+    assert_undisturbed(database, load)
     guest.run(f"{fsck} {device}")
+
+
+def test_a_clone_in_another_pool_starts_while_the_original_works(guest, new_pool, bucket, cluster,
+                                                                 scratch, request):
+    pool = new_pool(bucket).init(hot=f"{HOT_MIB}M").start()
+    other = new_pool(bucket).init(hot="128M").start()
+    device = pool.attach("vol", "1G")
+    guest.run(f"mkfs.ext4 -q {device}")
+    database = Database(guest, device, guest.ports[0]).start(cluster)
+    load = Load(database, scratch)
+    request.addfinalizer(load.process.kill)
+    load.await_commits(50)
+    before = database.committed()
+    pool.run("snapshot vol@live")
+    after = database.committed()
+    load.await_commits(50)
+
+    other.run("clone vol@live copy")
+    cloned = recover(other, other.attach("copy"))
+    for client in range(CLIENTS):  # a commit is on the device just before it can be seen
+        assert before[client] <= cloned[client] <= after[client] + 1
+    load.await_commits(20)
+    assert_undisturbed(database, load)
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +98,7 @@ def crash(run_dir, ceph, boot, cluster):
         pool = Pool(guest, "/mnt/pools/pool", left.bucket).init(hot="/dev/vmdisk1").start()
         device = pool.attach("vol", "1G")
         guest.run(f"mkfs.ext4 -q {device}")
-        database = Database(guest, device, guest.port).start(cluster)
+        database = Database(guest, device, guest.ports[0]).start(cluster)
         load = Load(database, directory)
         cleanup.callback(load.process.kill)
         load.await_commits(100)
@@ -71,19 +111,6 @@ def crash(run_dir, ceph, boot, cluster):
     for key in left.bucket.objects():
         left.bucket_copy.put(key, left.bucket.get(key))
     return left
-
-
-def recover(pool, device):
-    """Checks the database and its filesystem, and returns the transactions that are there."""
-    guest = pool.guest
-    database = Database(guest, device, guest.port).start()
-    assert "automatic recovery in progress" in database.log()
-    committed = database.committed()
-    database.assert_sound()
-    database.stop()
-    guest.run(f"e2fsck -fn {device}")
-    pool.run("check --data")
-    return committed
 
 
 def test_a_power_cut_loses_no_committed_transaction(boot, crash):

@@ -44,12 +44,15 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
     pool.init().start()
     for volume in ["listed", "by-hand"]:
         guest.run(f"mkfs.ext4 -q {pool.attach(volume, '64M')}")
+    pool.run("snapshot listed@new")
+    pool.attach("listed@new")
     pool.run("demote listed")
     guest.cut_power()
 
     guest = boot("--disk", disk, "--systemd", "--overlay", install(scratch / "root", bucket))
     assert guest.run("findmnt -no SOURCE /mnt/listed") == "/dev/ublkb0"
-    guest.run("udevadm wait /dev/disk/by-id/tierblk-by-hand")
+    guest.run("udevadm wait /dev/disk/by-id/tierblk-{by-hand,listed@new}")
+    assert guest.run("blockdev --getro /dev/disk/by-id/tierblk-listed{,@new}").split() == ["0", "1"]
     guest.mount("/dev/disk/by-id/tierblk-by-hand", "/mnt/by-hand")
     daemons = set()
     for step, verb in enumerate(["restart", "kill --signal=KILL"]):

@@ -68,34 +68,32 @@ def make_cluster(directory):
 class Database:
     """The server whose files are on `device`. `port` is one that the guest publishes."""
 
-    MOUNT = "/mnt/database"
-    LOG = "/run/postgres.log"
-
     def __init__(self, guest, device, port):
         self.guest, self.device, self.port = guest, device, port
         self.address = ["-h", "127.0.0.1", "-p", str(port), "-U", "postgres", "postgres"]
+        self.mount, self.log_path = f"/mnt/database{port}", f"/run/postgres{port}.log"
         self.pid = None
 
     def start(self, cluster=None):
         """Mounts the device, unpacks `cluster` there if one is given, and starts the server."""
-        self.guest.mount(self.device, self.MOUNT)
+        self.guest.mount(self.device, self.mount)
         if cluster:
-            self.guest.run(f"cd {self.MOUNT}; tar -xf {cluster}; chown -R postgres data; sync -f .")
-        self.guest.run(f"rm -f {self.LOG} {self.MOUNT}/data/postmaster.pid")
+            self.guest.run(f"cd {self.mount}; tar -xf {cluster}; chown -R postgres data; sync -f .")
+        self.guest.run(f"rm -f {self.log_path} {self.mount}/data/postmaster.pid")
         self.pid = self.guest.spawn(
             f"setpriv --reuid postgres --regid postgres --clear-groups env -C / {BIN}/postgres "
-            f"-D {self.MOUNT}/data -p {self.port} -k ''", self.LOG)
-        self.guest.run(f"until grep -q 'ready to accept' {self.LOG}; do "
-                       f"kill -0 {self.pid} || {{ cat {self.LOG}; exit 1; }}; sleep 0.5; done")
+            f"-D {self.mount}/data -p {self.port} -k ''", self.log_path)
+        self.guest.run(f"until grep -q 'ready to accept' {self.log_path}; do "
+                       f"kill -0 {self.pid}; sleep 0.5; done")
         return self
 
     def stop(self):
         self.guest.run(f"kill -INT {self.pid}")
         assert self.guest.wait(self.pid) == 0
-        self.guest.run(f"umount {self.MOUNT}")
+        self.guest.run(f"umount {self.mount}")
 
     def log(self):
-        return self.guest.run(f"cat {self.LOG}")
+        return self.guest.run(f"cat {self.log_path}")
 
     def query(self, sql):
         """Rows of integers."""
