@@ -1,5 +1,6 @@
 /* /metrics. Each figure of `stats` is there for the pool, as tierblk_NAME, and for each volume, as
- * tierblk_volume_NAME with a label, so that summing a family never counts anything twice. */
+ * tierblk_volume_NAME with a label, so that summing a family never counts anything twice. Those of
+ * devices are tierblk_device_NAME. */
 #include "http/routes.h"
 
 #include "pool/stats.h"
@@ -30,17 +31,29 @@ static const struct family families[] = {
      "Time since the pool was opened", .divisor = 1e3, .pool_only = true},
     {"moved_again_percent", "moved_again_ratio", "gauge",
      "Share of moves whose extent had moved within 48 hours", .divisor = 100, .pool_only = true},
-    {"capacity_bytes", "capacity_bytes", "gauge", "Size of the hot tier", .pool_only = true},
-    {"free_bytes", "free_bytes", "gauge", "Unused part of the hot tier", .pool_only = true},
+    {"capacity_bytes", "capacity_bytes", "gauge", "Size of the devices", .pool_only = true},
+    {"free_bytes", "free_bytes", "gauge", "Unused part of the devices", .pool_only = true},
+    {"warm_capacity_bytes", "warm_capacity_bytes", "gauge",
+     "Size of the warm devices", .pool_only = true},
+    {"warm_free_bytes", "warm_free_bytes", "gauge",
+     "Unused part of the warm devices", .pool_only = true},
+};
+
+static const struct family device_families[] = {
+    GAUGE(capacity_bytes, "Room for data on the device")
+    GAUGE(used_bytes, "Part of it that is in use")
+    COUNTER(errors, "Transfers that failed")
+    {"latency_us", "latency_seconds", "gauge", "Time that recent transfers took", .divisor = 1e6},
+    GAUGE(failed, "Whether the device has been taken out")
 };
 /* clang-format on */
 
-/* The pool, or its volumes. */
+/* The pool, its volumes or its devices. */
 struct subject {
     FILE *out;
     const char *prefix;
-    json_object *reports; /* an array of replies to `stats` */
-    bool is_pool;
+    json_object *reports;    /* an array */
+    const char *const *keys; /* the members that tell reports apart, up to a NULL */
 };
 
 static void print_heading(const struct subject *subject, const char *name, const char *type,
@@ -50,16 +63,30 @@ static void print_heading(const struct subject *subject, const char *name, const
             subject->prefix, name, type);
 }
 
-/* Prints a sample up to its value. Volume names have nothing that a label would need escaped. */
+static void print_escaped(FILE *out, const char *text)
+{
+    for (; *text; text++) {
+        if (strchr("\\\"\n", *text))
+            fputc('\\', out);
+        fputc(*text == '\n' ? 'n' : *text, out);
+    }
+}
+
+/* Prints a sample up to its value. */
 static void begin_sample(const struct subject *subject, json_object *report, const char *name,
                          const char *labels)
 {
+    char before = '{';
     fprintf(subject->out, "%s%s", subject->prefix, name);
-    if (!subject->is_pool)
-        fprintf(subject->out, "{volume=\"%s\"%s%s}", tb_json_text(report, "volume"),
-                *labels ? "," : "", labels);
-    else if (*labels)
-        fprintf(subject->out, "{%s}", labels);
+    for (const char *const *key = subject->keys; *key; key++, before = ',') {
+        fprintf(subject->out, "%c%s=\"", before, *key);
+        print_escaped(subject->out, tb_json_text(report, *key));
+        fputc('"', subject->out);
+    }
+    if (*labels)
+        fprintf(subject->out, "%c%s", before, labels);
+    if (*labels || *subject->keys)
+        fputc('}', subject->out);
 }
 
 static void print_family(const struct subject *subject, const struct family *family)
@@ -72,7 +99,7 @@ static void print_family(const struct subject *subject, const struct family *fam
             continue;
         begin_sample(subject, report, family->name, "");
         if (family->divisor > 0)
-            fprintf(subject->out, " %.3f\n", (double)value / family->divisor);
+            fprintf(subject->out, " %.6f\n", (double)value / family->divisor);
         else
             fprintf(subject->out, " %" PRIu64 "\n", value);
     }
@@ -104,7 +131,7 @@ static void print_subject(const struct subject *subject)
     json_object *report;
     json_object_iter kind;
     for (size_t i = 0; i < TB_COUNT(families); i++)
-        if (subject->is_pool || !families[i].pool_only)
+        if (!*subject->keys || !families[i].pool_only)
             print_family(subject, &families[i]);
 
     print_heading(subject, "latency_seconds", "histogram", "Time that requests took");
@@ -122,6 +149,21 @@ static void print_subject(const struct subject *subject)
         }
 }
 
+static int print_devices(struct tb_daemon *daemon, FILE *out, struct tb_error *error)
+{
+    json_object *reply = NULL;
+    json_object *device;
+    int result = tb_http_ask(daemon, tb_control_request("devices", NULL), &reply, error);
+    struct subject devices = {out, "tierblk_device_", tb_json_member(reply, "devices"),
+                              (const char *const[]){"id", "path", "class", NULL}};
+    for (size_t i = 0; (device = tb_json_at(devices.reports, i)); i++)
+        tb_json_set_number(device, "failed", strcmp(tb_json_text(device, "state"), "failed") == 0);
+    for (size_t i = 0; i < TB_COUNT(device_families) && result == 0; i++)
+        print_family(&devices, &device_families[i]);
+    json_object_put(reply);
+    return result;
+}
+
 static int gather(struct tb_daemon *daemon, const char *volume, json_object *reports,
                   struct tb_error *error)
 {
@@ -134,8 +176,9 @@ static int gather(struct tb_daemon *daemon, const char *volume, json_object *rep
 
 int tb_http_metrics(struct tb_daemon *daemon, FILE *out, struct tb_error *error)
 {
-    struct subject pool = {out, "tierblk_", json_object_new_array(), true};
-    struct subject volumes = {out, "tierblk_volume_", json_object_new_array(), false};
+    struct subject pool = {out, "tierblk_", json_object_new_array(), (const char *const[]){NULL}};
+    struct subject volumes = {out, "tierblk_volume_", json_object_new_array(),
+                              (const char *const[]){"volume", NULL}};
     json_object *request = tb_control_request("list", NULL);
     json_object *listing = NULL;
     json_object *volume;
@@ -146,6 +189,8 @@ int tb_http_metrics(struct tb_daemon *daemon, FILE *out, struct tb_error *error)
     for (size_t i = 0; (volume = tb_json_at(tb_json_member(listing, "volumes"), i)); i++)
         if (!tb_json_flag(volume, "snapshot")) /* and it may be gone by now */
             (void)gather(daemon, tb_json_text(volume, "name"), volumes.reports, NULL);
+    if (result == 0)
+        result = print_devices(daemon, out, error);
     if (result == 0) {
         print_subject(&pool);
         print_subject(&volumes);

@@ -90,7 +90,8 @@ static int send_health(struct tb_daemon *daemon, struct tb_http_answer *answer,
 static int route(struct tb_daemon *daemon, const char *path, json_object *query,
                  struct tb_http_answer *answer, struct tb_error *error)
 {
-    static const char *const reports[] = {"/api/stats", "/api/list", "/api/heatmap", "/api/log"};
+    static const char *const reports[] = {"/api/stats", "/api/list", "/api/heatmap", "/api/log",
+                                          "/api/devices"};
     if (strcmp(path, "/") == 0) {
         answer->type = "text/html; charset=utf-8";
         fputs((const char *)tb_http_page, answer->body);

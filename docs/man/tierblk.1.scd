@@ -10,7 +10,7 @@ tierblk - block volumes that live on local storage while hot and in S3 once cold
 
 # DESCRIPTION
 
-A _pool_ is a hot device and a cold store. It holds thin _volumes_, which
+A _pool_ is some local devices and a cold store. It holds thin _volumes_, which
 *tierblkd*(8) serves over NBD and ublk. All commands but *init*, *serve* and
 *replay* need that daemon. A command returns when its work is done, and shows a
 progress bar on a terminal. Interrupting it cancels the work.
@@ -33,10 +33,21 @@ a command covers the whole volume.
 
 # POOLS
 
-*init* [*--hot* _PATH_[:_SIZE_]] [*--cold* _URL_] [*-o*|*--option* _KEY_=_VALUE_]...
+*init* [*--hot* _PATH_[:_SIZE_]]... [*--warm* _PATH_[:_SIZE_]]... [*--cold* _URL_] [*-o*|*--option* _KEY_=_VALUE_]...
 	Make a pool. _PATH_ is a file or a block device, and _URL_ is
 	s3://bucket[/prefix] or file:///dir. The defaults are a 1 GiB file and a
 	directory, both inside _POOL_. A store that holds volumes is joined.
+
+*init* *--reassemble* *--hot* _PATH_...
+	Make a pool's lost directory anew, from its devices.
+
+*device* *add* _PATH_[:_SIZE_] [*--warm*], *device* *remove* _PATH_
+	Add or remove a device while the pool is in use. It returns once the data has
+	moved; if it is interrupted, the moves go on. *remove* also takes an id.
+
+*device* *list*, *device* *lost* [_VOL_]
+	List the devices with their class, state, use, latency and errors; list the
+	ranges whose only copy was on a device that has failed.
 
 *serve* [_OPTION_]...
 	Run *tierblkd*(8) in the foreground.

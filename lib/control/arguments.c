@@ -56,6 +56,7 @@ static const struct field {
 } fields[] = {
     {"volume", TB_ARG_VOLUME, &text, AT(volume)},
     {"from", TB_ARG_FROM, &text, AT(from)},
+    {"device", TB_ARG_DEVICE, &text, AT(device)},
     {"size", TB_ARG_SIZE, &number, AT(size_bytes)},
     {"offset", TB_ARG_RANGE, &number, AT(range.offset_bytes)},
     {"length", TB_ARG_RANGE, &number, AT(range.length_bytes)},
@@ -68,6 +69,7 @@ static const struct field {
     {"verify", TB_ARG_VERIFY, &flag, AT(verify)},
     {"shrink", TB_ARG_SHRINK, &flag, AT(shrink)},
     {"incomplete", TB_ARG_INCOMPLETE, &flag, AT(incomplete)},
+    {"warm", TB_ARG_WARM, &flag, AT(warm)},
     {"settings", TB_ARG_SETTINGS, &assignments, AT(settings)},
 };
 

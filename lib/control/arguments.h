@@ -22,12 +22,15 @@ enum tb_argument {
     TB_ARG_VERIFY = 1 << 11,
     TB_ARG_SHRINK = 1 << 12,
     TB_ARG_INCOMPLETE = 1 << 13,
+    TB_ARG_DEVICE = 1 << 14,
+    TB_ARG_WARM = 1 << 15,
 };
 
 /* Text belongs to the JSON object. */
 struct tb_arguments {
     const char *volume;
     const char *from;
+    const char *device;
     uint64_t size_bytes;
     struct tb_range range;
     uint64_t for_ms;
@@ -39,6 +42,7 @@ struct tb_arguments {
     bool verify;
     bool shrink;
     bool incomplete;
+    bool warm;
     struct tb_assignments {
         const char *items[TB_MAX_ASSIGNMENTS];
         size_t count;

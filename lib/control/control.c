@@ -4,6 +4,7 @@
 
 #include "api/call.h"
 #include "control/reports.h"
+#include "pool/devices.h"
 
 typedef int action_fn(struct tb_call *call, const struct tb_arguments *arguments);
 
@@ -84,6 +85,16 @@ static int set(struct tb_call *call, const struct tb_arguments *arguments)
     return tb_op_set(call, arguments->volume, arguments->settings.items, arguments->settings.count);
 }
 
+static int add_device(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_device_add(call, arguments->device, arguments->warm);
+}
+
+static int remove_device(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_device_remove(call, arguments->device);
+}
+
 static const struct command {
     const char *name;
     unsigned needs;
@@ -106,6 +117,10 @@ static const struct command {
     {"pin", TB_ARG_VOLUME, TB_ARG_RANGE | TB_ARG_FOR, .act = pin},
     {"unpin", TB_ARG_VOLUME, TB_ARG_RANGE, .act = unpin},
     {"set", TB_ARG_SETTINGS, TB_ARG_VOLUME, .act = set},
+    {"add_device", TB_ARG_DEVICE, TB_ARG_WARM, .act = add_device},
+    {"remove_device", TB_ARG_DEVICE, 0, .act = remove_device},
+    {"devices", 0, 0, .report = tb_report_devices},
+    {"lost", 0, TB_ARG_VOLUME, .report = tb_report_lost},
     {"get", 0, TB_ARG_VOLUME, .report = tb_report_settings},
     {"list", 0, TB_ARG_LOCAL, .report = tb_report_list},
     {"stats", 0, TB_ARG_VOLUME, .report = tb_report_stats},

@@ -18,6 +18,9 @@ int tb_control_run(struct tb_pool *pool, json_object *request, json_object **rep
 extern const char *const tb_control_parts[];
 const char *tb_control_problem(const json_object *stats, const char *part);
 
+/* The hot class's part of "capacity_bytes" or "free_bytes" in a reply to `stats`. */
+uint64_t tb_control_hot_space(const json_object *stats, const char *key);
+
 /* What a reply to `stats` has that costs money. */
 struct tb_usage tb_control_usage(const json_object *stats);
 

@@ -7,14 +7,19 @@
 enum {
     PAGE_RUNS = 2048,
     MAP_RUNS = 1 << 20,
-    MAX_CELLS = 4096,
-    STATES = TB_EXTENT_DIRTY + 1
+    MAX_CELLS = 4096
 };
 
-static const char *const state_names[STATES] = {[TB_EXTENT_ZERO] = "zero",
-                                                [TB_EXTENT_COLD] = "cold",
-                                                [TB_EXTENT_CLEAN] = "clean",
-                                                [TB_EXTENT_DIRTY] = "dirty"};
+/* What a cell counts apart, beside the states. */
+enum {
+    KIND_WARM = TB_EXTENT_DIRTY + 1,
+    KIND_LOST,
+    KINDS
+};
+
+static const char *const kind_names[KINDS] = {
+    [TB_EXTENT_ZERO] = "zero",   [TB_EXTENT_COLD] = "cold", [TB_EXTENT_CLEAN] = "clean",
+    [TB_EXTENT_DIRTY] = "dirty", [KIND_WARM] = "warm",      [KIND_LOST] = "lost"};
 
 struct page {
     json_object *runs;
@@ -30,7 +35,8 @@ static bool add_run(void *context, const struct tb_extent_run *run)
     }
     json_object *entry = tb_json_append_object(page->runs);
     tb_report_range(entry, run->range);
-    tb_json_set_text(entry, "state", state_names[run->state]);
+    tb_json_set_text(entry, "state", kind_names[run->lost ? KIND_LOST : run->state]);
+    tb_json_set_flag(entry, "warm", run->warm);
     tb_json_set_real(entry, "heat", run->heat.heat);
     tb_json_set_number(entry, "idle_ms", run->heat.idle_ms);
     tb_json_set_number(entry, "to_cold_ms", run->heat.to_cold_ms);
@@ -49,7 +55,7 @@ int tb_report_extents(struct tb_call *call, const struct tb_arguments *arguments
 }
 
 struct cell {
-    uint64_t state_bytes[STATES];
+    uint64_t kind_bytes[KINDS];
     uint64_t pinned_bytes;
     uint64_t cooled_bytes;
     double heat; /* the highest */
@@ -77,7 +83,7 @@ static bool paint_run(void *context, const struct tb_extent_run *run)
         uint64_t into = at - map->start_bytes;
         uint64_t bytes = tb_min(end - at, map->cell_bytes - into % map->cell_bytes);
         struct cell *cell = &map->cells[into / map->cell_bytes];
-        cell->state_bytes[run->state] += bytes;
+        cell->kind_bytes[run->lost ? KIND_LOST : run->warm ? KIND_WARM : run->state] += bytes;
         cell->pinned_bytes += run->pinned ? bytes : 0;
         cell->cooled_bytes += run->cooled ? bytes : 0;
         cell->heat = fmax(cell->heat, run->heat.heat);
@@ -90,9 +96,9 @@ static bool paint_run(void *context, const struct tb_extent_run *run)
 static void add_cell(json_object *cells, const struct cell *cell)
 {
     json_object *entry = tb_json_append_object(cells);
-    for (unsigned state = TB_EXTENT_COLD; state < STATES; state++)
-        if (cell->state_bytes[state])
-            tb_json_set_number(entry, state_names[state], cell->state_bytes[state]);
+    for (unsigned kind = TB_EXTENT_COLD; kind < KINDS; kind++)
+        if (cell->kind_bytes[kind])
+            tb_json_set_number(entry, kind_names[kind], cell->kind_bytes[kind]);
     if (cell->pinned_bytes)
         tb_json_set_number(entry, "pinned", cell->pinned_bytes);
     if (cell->cooled_bytes)

@@ -3,10 +3,6 @@
 
 #include "settings/table.h"
 
-enum {
-    MAX_DAMAGES = 10000 /* that one reply lists; all are counted */
-};
-
 void tb_report_range(json_object *object, struct tb_range range)
 {
     tb_json_set_number(object, "offset", range.offset_bytes);
@@ -76,7 +72,8 @@ static void add_move(void *moves, const struct tb_move *move)
     tb_json_set_number(entry, "time_ms", move->wall_ms);
     tb_json_set_text(entry, "volume", move->volume);
     tb_report_range(entry, move->range);
-    tb_json_set_text(entry, "to", move->to_hot ? "hot" : "cold");
+    tb_json_set_text(entry, "from", move->from);
+    tb_json_set_text(entry, "to", move->to);
     tb_json_set_text(entry, "reason", move->reason);
     tb_json_set_real(entry, "heat", move->heat);
     tb_json_set_number(entry, "duration_us", move->duration_us);
@@ -109,7 +106,7 @@ static void add_damage(void *context, const struct tb_damage *damage)
 {
     struct findings *findings = context;
     findings->repaired += damage->repaired;
-    if (++findings->found > MAX_DAMAGES)
+    if (++findings->found > TB_MAX_LISTED)
         return;
     json_object *entry = tb_json_append_object(findings->list);
     tb_json_set_text(entry, "volume", damage->volume);

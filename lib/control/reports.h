@@ -4,12 +4,16 @@
 
 #include "control/arguments.h"
 
+#define TB_MAX_LISTED 10000 /* damaged or lost ranges in one reply; all are counted */
+
 typedef int tb_command_fn(struct tb_call *call, const struct tb_arguments *arguments,
                           json_object *reply);
 
 tb_command_fn tb_report_stats;   /* stats.c */
 tb_command_fn tb_report_extents; /* extents.c */
 tb_command_fn tb_report_heatmap;
+tb_command_fn tb_report_devices; /* devices.c */
+tb_command_fn tb_report_lost;
 tb_command_fn tb_report_list; /* reports.c */
 tb_command_fn tb_report_log;
 tb_command_fn tb_report_gc;
@@ -18,5 +22,8 @@ tb_command_fn tb_report_settings;
 
 void tb_report_range(json_object *object, struct tb_range range);
 void tb_report_gauges(json_object *object, const struct tb_gauges *gauges);
+
+/* Adds the warm class's capacity and free space. */
+int tb_report_warm_space(struct tb_call *call, json_object *object);
 
 #endif

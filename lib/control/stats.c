@@ -53,14 +53,23 @@ const char *tb_control_problem(const json_object *stats, const char *part)
     return tb_json_text(stats, key);
 }
 
-/* A pool pays for its whole hot tier, and a volume for what it holds there. */
+uint64_t tb_control_hot_space(const json_object *stats, const char *key)
+{
+    char warm_key[32];
+    tb_format(warm_key, sizeof warm_key, "warm_%s", key);
+    uint64_t all_bytes = tb_json_number(stats, key);
+    return all_bytes - tb_min(tb_json_number(stats, warm_key), all_bytes);
+}
+
+/* A pool pays for all its devices, and a volume for what it holds on them. */
 struct tb_usage tb_control_usage(const json_object *stats)
 {
     bool of_volume = tb_json_member(stats, "volume") != NULL;
+    uint64_t local_bytes = tb_json_number(stats, "hot_bytes") + tb_json_number(stats, "warm_bytes");
     return (struct tb_usage){
-        .hot_bytes = tb_json_number(stats, of_volume ? "hot_bytes" : "capacity_bytes"),
+        .hot_bytes = of_volume ? local_bytes : tb_json_number(stats, "capacity_bytes"),
         .stored_bytes = tb_json_number(stats, "stored_bytes"),
-        .data_bytes = tb_json_number(stats, "hot_bytes") + tb_json_number(stats, "cold_bytes"),
+        .data_bytes = local_bytes + tb_json_number(stats, "cold_bytes"),
         .duration_ms = tb_json_number(stats, "uptime_ms"),
         .puts = tb_json_number(stats, "store_puts") + tb_json_number(stats, "store_lists"),
         .gets = tb_json_number(stats, "store_gets"),
@@ -103,5 +112,5 @@ int tb_report_stats(struct tb_call *call, const struct tb_arguments *arguments, 
     json_object *latency = tb_json_set_object(reply, "latency");
     for (unsigned kind = 0; kind < TB_LATENCY_KINDS; kind++)
         report_latency(tb_json_set_object(latency, kinds[kind]), &stats.counters.latency[kind]);
-    return 0;
+    return tb_report_warm_space(call, reply);
 }

@@ -5,21 +5,6 @@
 
 #include <inttypes.h>
 
-typedef void print_fn(json_object *reply);
-
-/* Sends `request`, and prints the reply as JSON or with `print`, which may be NULL. */
-static int ask(struct cli *cli, json_object *request, print_fn *print)
-{
-    json_object *reply = NULL;
-    int result = cli_call(cli, request, &reply);
-    if (result == 0 && cli->json)
-        cli_print_json(reply);
-    else if (result == 0 && print)
-        print(reply);
-    json_object_put(reply);
-    return result;
-}
-
 /* The request of the command's name, with the options that it was given. */
 static int compose(struct cli *cli, json_object **request)
 {
@@ -47,11 +32,11 @@ static int compose(struct cli *cli, json_object **request)
     return 0;
 }
 
-static int act(struct cli *cli, print_fn *print)
+static int act(struct cli *cli, cli_print_fn *print)
 {
     json_object *request = NULL;
     int result = compose(cli, &request);
-    return result < 0 ? result : ask(cli, request, print);
+    return result < 0 ? result : cli_ask(cli, request, print);
 }
 
 int cli_act(struct cli *cli)
@@ -59,7 +44,7 @@ int cli_act(struct cli *cli)
     return act(cli, NULL);
 }
 
-static int act_with_size(struct cli *cli, print_fn *print)
+static int act_with_size(struct cli *cli, cli_print_fn *print)
 {
     if (!tb_option(&cli->line, "size"))
         return cli_misuse(cli, "%s needs --size, such as --size 10G", cli->command->name);
@@ -105,7 +90,7 @@ int cli_clone(struct cli *cli)
         return result;
     json_object *request = tb_control_request("clone", cli->line.words[1]);
     tb_json_set_text(request, "from", cli->line.words[0]);
-    return ask(cli, request, NULL);
+    return cli_ask(cli, request, NULL);
 }
 
 static void print_device(json_object *reply)
@@ -115,7 +100,7 @@ static void print_device(json_object *reply)
 
 int cli_attach(struct cli *cli)
 {
-    return ask(cli, tb_control_request("attach", cli->line.words[0]), print_device);
+    return cli_ask(cli, tb_control_request("attach", cli->line.words[0]), print_device);
 }
 
 static void print_collected(json_object *reply)
@@ -128,7 +113,7 @@ static void print_collected(json_object *reply)
 
 int cli_gc(struct cli *cli)
 {
-    return ask(cli, tb_control_request("gc", NULL), print_collected);
+    return cli_ask(cli, tb_control_request("gc", NULL), print_collected);
 }
 
 static void print_damage(json_object *reply)
@@ -213,7 +198,7 @@ int cli_get(struct cli *cli)
         return get_one(cli, count == 2 ? words[0] : NULL, setting);
     if (count == 2)
         return result;
-    result = ask(cli, tb_control_request("get", words[0]), print_settings);
+    result = cli_ask(cli, tb_control_request("get", words[0]), print_settings);
     if (result == -ENOENT && count == 1)
         return cli_fail(cli, result,
                         "there is no setting or volume '%.64s'; `tierblk get` and `tierblk list` "
@@ -233,5 +218,5 @@ int cli_set(struct cli *cli)
     json_object *settings = tb_json_set_array(request, "settings");
     for (; *words; words++)
         json_object_array_add(settings, json_object_new_string(*words));
-    return ask(cli, request, NULL);
+    return cli_ask(cli, request, NULL);
 }

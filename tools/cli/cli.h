@@ -40,7 +40,7 @@ cli_command_fn cli_init, cli_serve;                     /* pool.c */
 cli_command_fn cli_act, cli_create, cli_attach, cli_gc; /* actions.c */
 cli_command_fn cli_resize, cli_snapshot, cli_clone, cli_check, cli_get, cli_set;
 cli_command_fn cli_list, cli_stats, cli_extents, cli_log; /* a file each */
-cli_command_fn cli_cost, cli_replay;
+cli_command_fn cli_device, cli_cost, cli_replay;
 cli_command_fn cli_import, cli_export; /* transfer.c */
 
 #define cli_fail(cli, code, ...) tb_fail(&(cli)->error, code, __VA_ARGS__)
@@ -63,6 +63,11 @@ int cli_request(struct cli *cli, const char *name, json_object **request);
 /* Has the daemon run `request`, which it puts, and shows the progress. On success the caller puts
  * `*reply`; `reply` may be NULL. tb_control_request makes a request. */
 int cli_call(struct cli *cli, json_object *request, json_object **reply);
+
+typedef void cli_print_fn(json_object *reply);
+
+/* As cli_call, and prints the reply as JSON or with `print`, which may be NULL. */
+int cli_ask(struct cli *cli, json_object *request, cli_print_fn *print);
 
 /* terminal.c */
 

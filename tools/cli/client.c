@@ -110,3 +110,15 @@ int cli_call(struct cli *cli, json_object *request, json_object **reply)
     fclose(stream);
     return result;
 }
+
+int cli_ask(struct cli *cli, json_object *request, cli_print_fn *print)
+{
+    json_object *reply = NULL;
+    int result = cli_call(cli, request, &reply);
+    if (result == 0 && cli->json)
+        cli_print_json(reply);
+    else if (result == 0 && print)
+        print(reply);
+    json_object_put(reply);
+    return result;
+}

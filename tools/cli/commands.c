@@ -7,8 +7,11 @@
 #define RANGE {"range", 0, "OFFSET:LENGTH", "Only this part of the volume, such as 1G:512M"}
 
 const struct cli_command cli_commands[] = {
-    {"init", "[--hot PATH[:SIZE]] [--cold URL] [-o KEY=VALUE]...", "Make a pool", cli_init, 0, 0,
-     OPTIONS({"hot", 0, "PATH[:SIZE]", "The hot tier: a file or a block device (1G in POOL)"},
+    {"init", "[--hot PATH[:SIZE]]... [--warm PATH[:SIZE]]... [--cold URL] [-o KEY=VALUE]...",
+     "Make a pool", cli_init, 0, 0,
+     OPTIONS({"hot", 0, "PATH[:SIZE]", "A fast device: a file or a block device (1G in POOL)"},
+             {"warm", 0, "PATH[:SIZE]", "A slower one, for data between hot and cold"},
+             {"reassemble", 0, NULL, "Make a lost directory anew, for the pool that the devices hold"},
              {"cold", 0, "URL", "The store: s3://bucket[/prefix] or file:///dir (in POOL)"},
              {"option", 'o', "KEY=VALUE", "A setting, or preallocation=auto|full|off"}),
      .details = "It proves that it can write, read and delete in the store. A store that holds\n"
@@ -17,6 +20,12 @@ const struct cli_command cli_commands[] = {
      .lists_settings = true},
     {"serve", "[--listen HOST:PORT] [--http HOST:PORT]", "Run the daemon in the foreground",
      cli_serve, 0, CLI_ANY_WORDS, .options = NULL},
+    {"device", "add PATH[:SIZE] [--warm] | remove PATH | list | lost [VOL]",
+     "Add, remove or list the pool's devices", cli_device, 1, 2,
+     OPTIONS({"warm", 0, NULL, "Add it to the warm class"}),
+     .details = "add and remove work while the pool is in use, and return once the data has moved,\n"
+                "within migrate-rate. If they are interrupted, the moves go on. remove also takes an\n"
+                "id. lost lists the ranges whose only copy was on a device that has failed."},
 
     {"create", "VOL --size SIZE", "Make a thin volume", cli_create, 1, 1,
      OPTIONS({"size", 0, "SIZE", "From 1M to 16P, such as 10G or 1.5TiB"})},
@@ -60,8 +69,8 @@ const struct cli_command cli_commands[] = {
      OPTIONS({"watch", 'w', NULL, "Repeat every second, with rates"})},
     {"extents", "VOL [--range R]", "Show where a volume's data is, and how hot", cli_extents, 1, 1,
      OPTIONS(RANGE, {"map", 0, NULL, "Only the heat map, also where stdout is no terminal"}),
-     .details = "A run is dirty (the store lacks it), clean (hot, and in the store too), cold or\n"
-                "zero. On a terminal a heat map follows."},
+     .details = "A run is dirty (the store lacks it), clean (hot, and in the store too), cold,\n"
+                "zero or lost (with a device). On a terminal a heat map follows."},
     {"log", "[VOL] [--follow]", "Show what moved, when and why", cli_log, 0, 1,
      OPTIONS({"follow", 'f', NULL, "Keep printing; with --json, one object a line"})},
 
@@ -96,7 +105,8 @@ const struct cli_command cli_commands[] = {
 
     {"cost", "[VOL] [--price ITEM=PRICE]...", "Show the monthly bill, beside NVMe alone", cli_cost,
      0, 1, OPTIONS(PRICE),
-     .details = "Requests are those since the daemon started, scaled to a month."},
+     .details = "Requests are those since the daemon started, scaled to a month. Warm devices are\n"
+                "priced as NVMe."},
     {"replay", "TRACE --hot-size SIZE [-o KEY=VALUE]...", "Show what a recorded workload would see",
      cli_replay, 1, 1,
      OPTIONS({"hot-size", 0, "SIZE", "The hot tier to try, beside smaller and larger ones"},

@@ -5,10 +5,11 @@ static void print_run(json_object *run)
 {
     uint64_t idle_ms = tb_json_number(run, "idle_ms");
     bool hot = idle_ms != TB_NEVER;
-    printf("%12s %12s  %-5s %8.1f %9s %9s%s\n", tb_size_text(tb_json_number(run, "offset")).text,
+    printf("%12s %12s  %-5s %8.1f %9s %9s%s%s\n", tb_size_text(tb_json_number(run, "offset")).text,
            tb_size_text(tb_json_number(run, "length")).text, tb_json_text(run, "state"),
            tb_json_real(run, "heat"), hot ? tb_duration_brief(idle_ms).text : "-",
            hot ? tb_duration_brief(tb_json_number(run, "to_cold_ms")).text : "-",
+           tb_json_flag(run, "warm") ? "  warm" : "",
            tb_json_flag(run, "pinned")   ? "  pinned"
            : tb_json_flag(run, "cooled") ? "  cooled"
                                          : "");

@@ -17,9 +17,9 @@ static void print_move(json_object *move)
     char range[2 * sizeof(struct tb_quantity)];
     tb_format(range, sizeof range, "%s:%s", tb_size_text(tb_json_number(move, "offset")).text,
               tb_size_text(tb_json_number(move, "length")).text);
-    printf("%s  %s  %-16s to %-4s  %-10s  heat %-6.1f took %s\n", stamp,
-           tb_json_text(move, "volume"), range, tb_json_text(move, "to"),
-           tb_json_text(move, "reason"), tb_json_real(move, "heat"),
+    printf("%s  %s  %-16s %-4s to %-4s  %-10s  heat %-6.1f took %s\n", stamp,
+           tb_json_text(move, "volume"), range, tb_json_text(move, "from"),
+           tb_json_text(move, "to"), tb_json_text(move, "reason"), tb_json_real(move, "heat"),
            tb_latency_brief(tb_json_number(move, "duration_us")).text);
 }
 

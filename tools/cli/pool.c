@@ -49,6 +49,8 @@ static char **collect_options(const struct tb_command_line *line)
         else if (strcmp(at->name, "hot") == 0 || strcmp(at->name, "warm") == 0 ||
                  strcmp(at->name, "cold") == 0)
             options[count++] = tb_sprintf("%s=%s", at->name, at->value);
+        else if (strcmp(at->name, "reassemble") == 0)
+            options[count++] = tb_strdup("reassemble=on");
     if (has_option(options, "cold=s3://"))
         add_whereabouts(options, count);
     return options;
@@ -68,7 +70,9 @@ int cli_init(struct cli *cli)
     if (result == 0 && cli->json)
         puts("{}");
     else if (result == 0)
-        printf("Made a pool in %s. Start it with `tierblk -p %s serve`.\n", cli->pool, cli->pool);
+        printf("%s pool in %s. Start it with `tierblk -p %s serve`.\n",
+               tb_option(&cli->line, "reassemble") ? "Reassembled the" : "Made a", cli->pool,
+               cli->pool);
     return result;
 }
 

@@ -27,13 +27,22 @@ static void print_health(json_object *stats)
 static void print_tiers(json_object *stats)
 {
     printf("\nSize        %s\n", SIZE("size_bytes"));
-    printf("Hot         %s, with %s dirty and %s pinned; the tier has %s of %s free\n",
-           SIZE("hot_bytes"), SIZE("dirty_bytes"), SIZE("pinned_bytes"), SIZE("free_bytes"),
-           SIZE("capacity_bytes"));
+    printf("Hot         %s, with %s pinned; its devices have %s of %s free\n", SIZE("hot_bytes"),
+           SIZE("pinned_bytes"), tb_size_brief(tb_control_hot_space(stats, "free_bytes")).text,
+           tb_size_brief(tb_control_hot_space(stats, "capacity_bytes")).text);
+    if (NUMBER("warm_capacity_bytes"))
+        printf("Warm        %s; its devices have %s of %s free\n", SIZE("warm_bytes"),
+               SIZE("warm_free_bytes"), SIZE("warm_capacity_bytes"));
     printf("Cold        %s; the store holds %s, with %s of garbage\n", SIZE("cold_bytes"),
            SIZE("stored_bytes"), SIZE("garbage_bytes"));
     if (NUMBER("delete_backlog"))
         printf("            %" PRIu64 " objects wait to be deleted\n", NUMBER("delete_backlog"));
+    printf("Dirty       %s", SIZE("dirty_bytes"));
+    if (NUMBER("unmirrored_bytes"))
+        printf(", of which %s lacks its second copy", SIZE("unmirrored_bytes"));
+    putchar('\n');
+    if (NUMBER("lost_bytes"))
+        printf("Lost        %s; `tierblk device lost` lists the ranges\n", SIZE("lost_bytes"));
     if (NUMBER("reads"))
         printf("Hits        %.2f%% of reads\n",
                100 - 100 * (double)NUMBER("cold_reads") / (double)NUMBER("reads"));
@@ -87,15 +96,22 @@ static void print_latency(const struct interval *interval)
 
 static void print_traffic(const struct interval *interval)
 {
-    static const struct row rows[] = {
-        {"Read", "read_bytes"},         {"Written", "written_bytes"},
-        {"Fetched", "fetched_bytes"},   {"Uploaded", "uploaded_bytes"},
-        {"Promoted", "promoted_bytes"}, {"Demoted", "demoted_bytes"}};
+    static const struct row rows[] = {{"Read", "read_bytes"},
+                                      {"Written", "written_bytes"},
+                                      {"Fetched", "fetched_bytes"},
+                                      {"Uploaded", "uploaded_bytes"},
+                                      {"Promoted", "promoted_bytes"},
+                                      {"Demoted", "demoted_bytes"},
+                                      {"To warm", "to_warm_bytes"},
+                                      {"From warm", "from_warm_bytes"},
+                                      {"Rebalanced", "rebalanced_bytes"}};
+    const struct row *between_devices = &rows[6]; /* and so not shown while they are 0 */
     json_object *stats = interval->now;
     printf("\n%-11s %12s %12s\n", "", "BYTES", "A SECOND");
     for (const struct row *row = rows; row < rows + TB_COUNT(rows); row++)
-        printf("%-11s %12s %12s\n", row->label, SIZE(row->key),
-               tb_size_brief(rate(interval, stats, interval->before, row->key)).text);
+        if (row < between_devices || NUMBER(row->key))
+            printf("%-11s %12s %12s\n", row->label, SIZE(row->key),
+                   tb_size_brief(rate(interval, stats, interval->before, row->key)).text);
 }
 
 static void print_stats(const struct cli *cli, json_object *stats, json_object *before)

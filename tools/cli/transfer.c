@@ -97,8 +97,8 @@ static int measure_room(struct cli *cli, uint64_t *room_bytes)
 {
     json_object *stats = NULL;
     int result = cli_call(cli, tb_control_request("stats", NULL), &stats);
-    *room_bytes = tb_max(tb_json_number(stats, "free_bytes") / 2,
-                         tb_json_number(stats, "capacity_bytes") / 32);
+    *room_bytes = tb_max(tb_control_hot_space(stats, "free_bytes") / 2,
+                         tb_control_hot_space(stats, "capacity_bytes") / 32);
     json_object_put(stats);
     return result;
 }

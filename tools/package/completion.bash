@@ -17,10 +17,15 @@ _tierblk_candidates() {
   fi
   case $previous in
     -o | --option) _tierblk_keys '=' && return ;;
-    -p | --pool | --hot | --tls-* | =) return ;;
+    -p | --pool | --hot | --warm | --tls-* | =) return ;;
   esac
   if [[ ! $command || $command == help ]]; then
     "$program" --help | sed -n 's/^  \([a-z][a-z]*\)  .*/\1/p'
+    return
+  fi
+  if [[ $command == device ]]; then
+    [[ $previous != device ]] || printf '%s\n' add remove list lost
+    [[ $previous != lost ]] || _tierblk_volumes
     return
   fi
   if [[ $previous == "$command" && $command != create && $command != import ]]; then

@@ -39,10 +39,23 @@ groups:
           summary: The hot tier turns over twice an hour, so the working set does not fit.
 
       - alert: TierblkDeviceDegraded
-        expr: tierblk_problem{part="device"} == 1
+        expr: tierblk_device_failed == 1
         labels: {severity: critical}
         annotations:
-          summary: The hot device fails.
+          summary: Device {{ $labels.path }} has failed; remove it, and add another.
+
+      - alert: TierblkRedundancyLow
+        expr: tierblk_problem{part="device"} == 1 or tierblk_unmirrored_bytes > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The devices are degraded, so one more failure may lose data.
+
+      - alert: TierblkDataLost
+        expr: tierblk_volume_lost_bytes > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.volume }} has lost data with a device, and takes no checkpoint.
 
       - alert: TierblkVolumeProblem
         expr: tierblk_volume_problem{part="volume"} == 1

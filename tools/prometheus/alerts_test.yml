@@ -9,6 +9,9 @@ tests:
       - {series: 'tierblk_problem{part="device"}', values: 0x60 1x140}
       - {series: 'tierblk_problem{part="delete"}', values: 0x60 1x140}
       - {series: 'tierblk_volume_problem{volume="db",part="volume"}', values: 0x60 1x140}
+      - {series: 'tierblk_device_failed{path="/dev/sdb"}', values: 0x60 1x140}
+      - {series: 'tierblk_volume_lost_bytes{volume="db"}', values: 0x60 65536x140}
+      - {series: tierblk_unmirrored_bytes, values: 0x50 65536x5 0x145}
       - {series: tierblk_capacity_bytes, values: 1000x201}
       - {series: tierblk_dirty_bytes, values: 300x60 750x140}
       - {series: tierblk_promoted_bytes_total, values: 0+10x60 700+100x140}
@@ -25,5 +28,7 @@ tests:
           - {labels: '{alertname="TierblkHotTierFull"}', value: 1}
           - {labels: '{alertname="TierblkChurn"}', value: 1}
           - {labels: '{alertname="TierblkDeviceDegraded"}', value: 1}
+          - {labels: '{alertname="TierblkRedundancyLow"}', value: 1}
+          - {labels: '{alertname="TierblkDataLost"}', value: 1}
           - {labels: '{alertname="TierblkVolumeProblem"}', value: 1}
           - {labels: '{alertname="TierblkDeletesFail"}', value: 1}

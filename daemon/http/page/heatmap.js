@@ -4,7 +4,8 @@
 const COLUMNS = 128;
 const CELLS = COLUMNS * 16;
 const ZOOM = 16;
-const KINDS = ["pinned", "cooled", "dirty", "clean", "cold"]; // a cell is the first that it holds
+// A cell is the first of these that it holds.
+const KINDS = ["lost", "pinned", "cooled", "dirty", "clean", "warm", "cold"];
 
 const view = { volume: null, offset: 0, length: Infinity, sizeBytes: 0, extentBytes: 0, map: null };
 let latestRequest = 0;

@@ -16,63 +16,76 @@ function showTiles(stats, cost) {
   const dollars = (amount) => amount.toLocaleString("en", { style: "currency", currency: "USD" });
   const hits = stats.reads ? `${(100 - 100 * stats.cold_reads / stats.reads).toFixed(1)}%` : "–";
   $("tiles").replaceChildren(...[
-    ["Hot", size(stats.hot_bytes), `of ${size(stats.capacity_bytes)}`],
+    ["Hot", size(stats.hot_bytes), `of ${size(stats.capacity_bytes - stats.warm_capacity_bytes)}`],
+    ...(stats.warm_capacity_bytes
+      ? [["Warm", size(stats.warm_bytes), `of ${size(stats.warm_capacity_bytes)}`]] : []),
     ["Cold", size(stats.cold_bytes), "only in the store"],
     ["Hits", hits, `of ${count(stats.reads)} reads`],
     ["Checkpoint age", time(stats.checkpoint_age_ms),
      stats.exposed_ms ? `oldest unsent change: ${time(stats.exposed_ms)}` : "no change since"],
-    ["Backlog", size(stats.dirty_bytes), "to upload"],
+    ["Backlog", size(stats.dirty_bytes),
+     stats.unmirrored_bytes ? `${size(stats.unmirrored_bytes)} lacks a mirror` : "to upload"],
     ["A month at this rate", dollars(cost.monthly_cost),
      `all on NVMe: ${dollars(cost.all_nvme_cost)}`],
   ].map(([title, value, note]) => element("section", "",
     element("h2", "", title), element("strong", "", value), element("span", "quiet", note))));
 }
 
-function showTiers(stats) {
-  const latency = ({ p50_us, p99_us }) =>
-    [p50_us, p99_us].map((us) => (us === null ? "–" : time(us / 1000)));
-  fillTable("tiers", ["", "State", "Used", "Errors", "Median read", "p99"], [
-    ["Hot device", stats.device_problem ? "failing" : "ok",
-     size(stats.capacity_bytes - stats.free_bytes), count(stats.io_errors),
-     ...latency(stats.latency.hot_read)],
-    ["Store", stats.store_problem ? "failing" : "ok", size(stats.stored_bytes),
-     count(stats.store_errors), ...latency(stats.latency.cold_read)],
+const stateOf = (word, good) => element("span", good ? "" : "bad", word);
+
+function showDevices(devices, stats) {
+  const latency = (us) => (us === null ? "–" : time(us / 1000));
+  fillTable("devices", ["Path", "Class", "State", "Used", "Size", "Latency", "Errors"], [
+    ...devices.map((device) => [
+      Object.assign(element("span", "", device.path), { title: device.path }), device.class,
+      stateOf(device.state, !device.problem), size(device.used_bytes), size(device.capacity_bytes),
+      latency(device.latency_us), count(device.errors)]),
+    ["The store", "cold", stateOf(stats.store_problem ? "failing" : "active", !stats.store_problem),
+     size(stats.stored_bytes), "–", latency(stats.latency.cold_read.p50_us),
+     count(stats.store_errors)],
   ]);
 }
 
-function showVolumes(volumes) {
-  fillTable("volumes", ["Name", "State", "Size", "Hot", "Dirty", "Cold", "Checkpoint"],
+function showVolumes(volumes, snapshots, stats) {
+  const tiers = ["Hot", ...(stats.warm_capacity_bytes ? ["Warm"] : []), "Dirty", "Cold"];
+  fillTable("volumes", ["Name", "State", "Size", ...tiers, "Checkpoint", "Snaps"],
     volumes.map((volume) => [
-      volume.name, volume.state, size(volume.size_bytes), size(volume.hot_bytes),
-      size(volume.dirty_bytes), size(volume.cold_bytes), time(volume.checkpoint_age_ms)]),
+      element("span", "", volume.name,
+        element("span", "quiet", volume.origin && ` from ${volume.origin}`)),
+      volume.lost_bytes ? stateOf(`${size(volume.lost_bytes)} lost`, false)
+                        : stateOf(volume.state, volume.state !== "fenced"),
+      size(volume.size_bytes), ...tiers.map((tier) => size(volume[`${tier.toLowerCase()}_bytes`])),
+      time(volume.checkpoint_age_ms),
+      count(snapshots.filter(({ name }) => name.startsWith(`${volume.name}@`)).length)]),
     "None yet. Make one with: tierblk create VOL --size SIZE");
 }
 
 function showMoves() {
-  fillTable("moves", ["Time", "Volume", "Range", "To", "Reason", "Took"],
+  fillTable("moves", ["Time", "Volume", "Range", "Move", "Reason", "Took"],
     moves.map((move) => [
       new Date(move.time_ms).toLocaleTimeString("en-GB"), move.volume,
-      `${address(move.offset)}:${address(move.length)}`, move.to, move.reason,
-      time(move.duration_us / 1000)]).reverse(),
+      `${address(move.offset)}:${address(move.length)}`, `${move.from} → ${move.to}`,
+      move.reason, time(move.duration_us / 1000)]).reverse(),
     "Nothing has moved since the daemon started.");
 }
 
 async function refresh() {
   let replies;
   try {
-    replies = await Promise.all(
-      [ask("stats"), ask("cost"), ask("list"), ask("log", { after: moves.at(-1)?.sequence ?? 0 })]);
+    replies = await Promise.all([ask("stats"), ask("cost"), ask("list"), ask("devices"),
+                                 ask("log", { after: moves.at(-1)?.sequence ?? 0 })]);
   } catch (error) {
     return showHealth("unreachable", [`The daemon does not answer: ${error.message}`]);
   }
-  const [stats, cost, { volumes }, log] = replies;
+  const [stats, cost, listing, { devices }, log] = replies;
+  const volumes = listing.volumes.filter((entry) => !entry.snapshot);
   const restarted = drawCharts(stats);
   moves = restarted ? [] : [...moves, ...log.moves].slice(-SHOWN_MOVES);
   $("uptime").textContent = `up for ${time(stats.uptime_ms)}`;
   showHealth(stats.health, PARTS.map((part) => stats[`${part}_problem`]).filter(Boolean));
   showTiles(stats, cost);
-  showTiers(stats);
-  showVolumes(volumes);
+  showDevices(devices, stats);
+  showVolumes(volumes, listing.volumes.filter((entry) => entry.snapshot), stats);
   showMoves();
   offerVolumes(volumes, stats.extent_bytes);
 }
