@@ -70,6 +70,9 @@ def test_the_manual_has_each_setting_as_the_program_does():
     (["demote", "vol", "--range", "1M:"], "not a size"),
     (["demote", "vol", "--range", "1M:0"], "is 0"),
     (["pin", "vol", "--for", "soon"], "'soon'"),
+    (["device", "eject"], "'eject'"),
+    (["device", "add"], "needs a path"),
+    (["device", "list", "--warm"], "--warm"),
     (["resize", "vol"], "--size"),
     (["snapshot", "vol"], "VOL@SNAP"),
     (["snapshot", "vol@s", "--expire", "0"], "--expire"),
@@ -248,7 +251,8 @@ def test_completion(pool):
         return subprocess.check_output(["bash", "-c", script, "-", "-p", pool.path, *words],
                                        text=True).split()
 
-    assert complete("de") == ["destroy", "detach", "demote"]
+    assert complete("de") == ["device", "destroy", "detach", "demote"]
+    assert complete("device", "l") == ["list", "lost"]
     assert complete("pin", "d") == ["data"]
     assert complete("pin", "data", "--f") == ["--for"]
     assert complete("serve", "--li") == ["--listen"]

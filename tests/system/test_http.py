@@ -35,8 +35,9 @@ def metrics(pool):
 
 
 def test_metrics_pass_promtool_and_have_the_right_values(new_pool):
-    pool = serve(new_pool().init(read_ahead=0))
+    pool = serve(new_pool('a"b\\c').init(read_ahead=0))
     disk = pool.create("db-1")
+    pool.run("snapshot", "db-1@empty")
     pool.run("create", "idle", "--size", "1G")
     write(disk, noise(MIB))
     pool.run("demote", "db-1", "--range", "0:64k")
@@ -52,6 +53,10 @@ def test_metrics_pass_promtool_and_have_the_right_values(new_pool):
     assert found['tierblk_volume_reads_total{volume="idle"}'] == 0
     assert found['tierblk_latency_seconds_bucket{kind="hot_read",le="+Inf"}'] == 2
     assert found['tierblk_volume_latency_seconds_count{volume="db-1",kind="cold_read"}'] == 1
+    path = str(pool.hot_path).replace("\\", "\\\\").replace('"', '\\"')
+    device = f'{{id="{pool.devices("id")[0]}",path="{path}",class="hot"}}'
+    assert found["tierblk_device_used_bytes" + device] == pool.devices("used_bytes")[0] > 0
+    assert found["tierblk_device_failed" + device] == 0
     watched = set(re.findall(r"tierblk_\w+", (ROOT / "tools/prometheus/alerts.yml").read_text()))
     assert watched <= {name.split("{")[0] for name in found}
 
@@ -71,6 +76,30 @@ def test_health_follows_the_store(new_pool, proxy):
         assert fetch(pool, "/health")[1].startswith("degraded\nstore: ")
         assert metrics(pool)['tierblk_problem{part="store"}'] == 1
     wait_until(lambda: fetch(pool, "/health")[0] == 200)
+
+
+def test_a_failed_device_shows_everywhere(new_pool, scratch):
+    pool = new_pool("<i>pool").init("16M 16M", warm="16M", checkpoint_interval="off").start()
+    pool.create("base", "8M")
+    pool.run("snapshot", "base@v1")
+    pool.run("clone", "base@v1", "a-clone")
+    write(pool.connect("a-clone"), noise(8 * MIB))
+    pool.stop()
+    pool.device_path(1).unlink()
+    status, health = fetch(serve(pool), "/health")
+    assert status == 503 and str(pool.device_path(1)) in health
+    found = metrics(pool)
+    assert sum(found[name] for name in found if name.startswith("tierblk_device_failed")) == 1
+    assert found['tierblk_volume_lost_bytes{volume="a-clone"}'] > 0
+    with Browser(scratch / "profile") as page:
+        page.open(f"http://127.0.0.1:{pool.port}/")
+        page.wait_for("#cells .lost")
+        assert page.texts("#devices .bad") == ["failed"]
+        assert str(pool.device_path(1)) in page.texts("#devices td")
+        assert page.texts("#volume option") == ["a-clone", "base"]
+        assert "a-clone from base@v1" in page.texts("#volumes td")
+        assert "Warm" in page.texts("#tiles h2")
+        assert (page.texts("main i"), page.errors) == ([], [])
 
 
 def test_it_is_read_only_and_answers_only_to_its_own_names(new_pool):

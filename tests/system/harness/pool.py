@@ -68,8 +68,9 @@ class Pool:
         __tracebackhide__ = True
         return json.loads(self.run(*args, "--json", **popen).stdout)
 
-    def init(self, hot="64M", cold=None, **settings):
-        """Makes the pool, with a hot file of that size at `hot_path`.
+    def init(self, hot="64M", cold=None, warm="", **settings):
+        """Makes the pool. `hot` and `warm` have a size for each device, as in "16M 32M". The
+        devices are files at `device_path(0)`, which is `hot_path`, and so on.
 
         `cold` is a URL, a Bucket, a Proxy, or None for a directory at `cold_path`.
         """
@@ -77,8 +78,20 @@ class Pool:
         self.env.update(getattr(cold, "env", {}))
         url = getattr(cold, "url", cold) or f"file://{self.cold_path}"
         options = [word for text in assignments(settings) for word in ("-o", text)]
-        self.run("init", "--hot", f"{self.hot_path}:{hot}", "--cold", url, *options)
+        devices = [("--hot", size) for size in str(hot).split()]
+        devices += [("--warm", size) for size in warm.split()]
+        for number, (option, size) in enumerate(devices):
+            options += [option, f"{self.device_path(number)}:{size}"]
+        self.run("init", "--cold", url, *options)
         return self
+
+    def device_path(self, number):
+        return self.path.with_suffix(f".hot{number or ''}")
+
+    def devices(self, member):
+        """That member of each device in `device list`, in the order of their paths."""
+        devices = sorted(self.json("device", "list"), key=lambda device: device["path"])
+        return [device[member] for device in devices]
 
     def create(self, volume="vol", size="64M"):
         """Makes a volume and returns a libnbd handle on it."""
