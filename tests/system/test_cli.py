@@ -242,11 +242,13 @@ def test_output_that_cannot_be_written_is_a_failure(pool):
 
 
 def test_completion(pool):
-    pool.run("create", "data", "--size", "1M")
+    for command in "create data --size 1M", "snapshot data@v1", "clone data@v1 old", "release old":
+        pool.run(*command.split())
 
     def complete(*words):
-        script = (f'. {ROOT}/tools/package/completion.bash; COMP_WORDS=(tierblk "$@"); '
-                  'COMP_CWORD=$#; _tierblk tierblk "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; '
+        """As in bash, the function is given the last word from its @ on."""
+        script = (f'. {ROOT}/tools/package/completion.bash; COMP_LINE="tierblk $*"; '
+                  'COMP_POINT=${#COMP_LINE}; last=${*: -1}; _tierblk tierblk "${last/*@/@}"; '
                   'echo "${COMPREPLY[@]}"')
         return subprocess.check_output(["bash", "-c", script, "-", "-p", pool.path, *words],
                                        text=True).split()
@@ -254,6 +256,9 @@ def test_completion(pool):
     assert complete("de") == ["device", "destroy", "detach", "demote"]
     assert complete("device", "l") == ["list", "lost"]
     assert complete("pin", "d") == ["data"]
+    assert complete("clone", "") == ["data@v1"]
+    assert complete("rollback", "data@") == ["@v1"]
+    assert complete("adopt", "") == ["old"]
     assert complete("pin", "data", "--f") == ["--for"]
     assert complete("serve", "--li") == ["--listen"]
     assert complete("set", "data", "hot") == ["hot-quota="]

@@ -1,8 +1,19 @@
 # shellcheck shell=bash
 # Completion for tierblk. Commands, options and settings come from its help, so none is listed here.
 
+# The names in `list`'s rows that match the awk pattern $1. The rest are options of `list`.
+_tierblk_names() {
+  "$program" "${pool[@]}" list "${@:2}" | awk "NR > 1 && $1 { print \$1 }"
+}
+
+# shellcheck disable=SC2016 # the patterns are awk's
 _tierblk_volumes() {
-  "$program" "${pool[@]}" list --local 2>/dev/null | awk 'NR > 1 { print $1 }'
+  case $command in
+    adopt) _tierblk_names '$2 ~ /released|elsewhere/' ;;
+    clone) _tierblk_names '$2 == "snapshot"' ;;
+    attach | destroy | detach | export | extents | rollback) _tierblk_names 1 --local ;;
+    *) _tierblk_names '$2 != "snapshot"' --local ;;
+  esac
 }
 
 _tierblk_keys() {
@@ -17,7 +28,7 @@ _tierblk_candidates() {
   fi
   case $previous in
     -o | --option) _tierblk_keys '=' && return ;;
-    -p | --pool | --hot | --warm | --tls-* | =) return ;;
+    -p | --pool | --hot | --warm | --tls-*) return ;;
   esac
   if [[ ! $command || $command == help ]]; then
     "$program" --help | sed -n 's/^  \([a-z][a-z]*\)  .*/\1/p'
@@ -37,19 +48,22 @@ _tierblk_candidates() {
   esac
 }
 
+# Bash also breaks words at @ and =, so the line is split anew. A reply replaces only $2.
 _tierblk() {
-  local program=$1 current=$2 previous=$3 command='' pool=() i
-  for ((i = 1; i < COMP_CWORD; i++)); do
-    case ${COMP_WORDS[i]} in
-      -p | --pool)
-        [[ ${COMP_WORDS[++i]} != = ]] || ((++i))
-        pool=(--pool "${COMP_WORDS[i]}") ;;
+  local program=$1 line=${COMP_LINE:0:COMP_POINT} command='' pool=() words word i
+  local current=${line##* }
+  read -ra words <<<"${line%"$current"}"
+  local previous=${words[-1]} kept=${current%"$2"}
+  for ((i = 1; i < ${#words[@]}; i++)); do
+    case ${words[i]} in
+      -p | --pool) pool=(--pool "${words[++i]:-}") ;;
+      --pool=*) pool=("${words[i]}") ;;
       -*) ;;
-      *) command=${command:-${COMP_WORDS[i]}} ;;
+      *) command=${command:-${words[i]}} ;;
     esac
   done
   mapfile -t COMPREPLY < <(_tierblk_candidates 2>/dev/null |
-    while read -r word; do [[ $word != "$current"* ]] || echo "$word"; done)
+    while read -r word; do [[ $word != "$current"* ]] || echo "${word#"$kept"}"; done)
   [[ ${COMPREPLY[0]:-} != *= ]] || compopt -o nospace 2>/dev/null
   return 0
 }
