@@ -62,8 +62,9 @@ static int send_cost(struct tb_daemon *daemon, struct tb_http_answer *answer,
         struct tb_prices prices = tb_prices_of_class(tb_json_text(settings, "storage-class"));
         struct tb_bill bill = tb_cost_bill(&usage, &prices);
         answer->type = "application/json";
-        fprintf(answer->body, "{\"monthly_cost\":%.9g,\"all_nvme_cost\":%.9g}\n", bill.total,
-                bill.all_nvme);
+        fprintf(answer->body,
+                "{\"monthly_cost\":%.9g,\"space_cost\":%.9g,\"all_nvme_cost\":%.9g}\n", bill.total,
+                bill.amount[TB_COST_nvme] + bill.amount[TB_COST_storage], bill.all_nvme);
     }
     json_object_put(settings);
     json_object_put(stats);

@@ -98,6 +98,7 @@ def test_a_failed_device_shows_everywhere(new_pool, scratch):
         assert str(pool.device_path(1)) in page.texts("#devices td")
         assert page.texts("#volume option") == ["a-clone", "base"]
         assert "a-clone from base@v1" in page.texts("#volumes td")
+        assert page.texts("#snapshots td")[::4] == ["base@v1", "1"]
         assert "Warm" in page.texts("#tiles h2")
         assert (page.texts("main i"), page.errors) == ([], [])
 

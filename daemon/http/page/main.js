@@ -1,6 +1,7 @@
 // Polls the daemon, and fills the header, the tiles and the tables.
 
-const SHOWN_MOVES = 10;
+const SHOWN_MOVES = 16;
+const SHOWN_SNAPSHOTS = 5;
 const PARTS = ["store", "delete", "device", "volume"];
 
 let moves = [];
@@ -25,21 +26,23 @@ function showTiles(stats, cost) {
      stats.exposed_ms ? `oldest unsent change: ${time(stats.exposed_ms)}` : "no change since"],
     ["Backlog", size(stats.dirty_bytes),
      stats.unmirrored_bytes ? `${size(stats.unmirrored_bytes)} lacks a mirror` : "to upload"],
-    ["A month at this rate", dollars(cost.monthly_cost),
-     `all on NVMe: ${dollars(cost.all_nvme_cost)}`],
+    ["Space a month", dollars(cost.space_cost), `all on NVMe: ${dollars(cost.all_nvme_cost)}`],
+    ["Requests a month", dollars(cost.monthly_cost - cost.space_cost),
+     `scaled from ${time(stats.uptime_ms)}`],
   ].map(([title, value, note]) => element("section", "",
     element("h2", "", title), element("strong", "", value), element("span", "quiet", note))));
 }
 
 const stateOf = (word, good) => element("span", good ? "" : "bad", word);
+const clipped = (text) => Object.assign(element("span", "", text), { title: text });
 
 function showDevices(devices, stats) {
   const latency = (us) => (us === null ? "–" : time(us / 1000));
   fillTable("devices", ["Path", "Class", "State", "Used", "Size", "Latency", "Errors"], [
     ...devices.map((device) => [
-      Object.assign(element("span", "", device.path), { title: device.path }), device.class,
-      stateOf(device.state, !device.problem), size(device.used_bytes), size(device.capacity_bytes),
-      latency(device.latency_us), count(device.errors)]),
+      clipped(device.path), device.class, stateOf(device.state, !device.problem),
+      size(device.used_bytes), size(device.capacity_bytes), latency(device.latency_us),
+      count(device.errors)]),
     ["The store", "cold", stateOf(stats.store_problem ? "failing" : "active", !stats.store_problem),
      size(stats.stored_bytes), "–", latency(stats.latency.cold_read.p50_us),
      count(stats.store_errors)],
@@ -58,6 +61,19 @@ function showVolumes(volumes, snapshots, stats) {
       time(volume.checkpoint_age_ms),
       count(snapshots.filter(({ name }) => name.startsWith(`${volume.name}@`)).length)]),
     "None yet. Make one with: tierblk create VOL --size SIZE");
+}
+
+function showSnapshots(snapshots, volumes) {
+  const newest = [...snapshots].sort((a, b) => a.checkpoint_age_ms - b.checkpoint_age_ms)
+    .slice(0, SHOWN_SNAPSHOTS);
+  $("unshown").textContent =
+    newest.length < snapshots.length ? `the newest ${newest.length} of ${snapshots.length}` : "";
+  fillTable("snapshots", ["Name", "Size", "Age", "Expires in", "Clones here"],
+    newest.map((snapshot) => [
+      clipped(snapshot.name), size(snapshot.size_bytes), time(snapshot.checkpoint_age_ms),
+      snapshot.expires_ms === null ? "–" : time(Math.max(snapshot.expires_ms - Date.now(), 0)),
+      count(volumes.filter(({ origin }) => origin === snapshot.name).length)]),
+    "None yet. Take one with: tierblk snapshot VOL@SNAP");
 }
 
 function showMoves() {
@@ -79,13 +95,15 @@ async function refresh() {
   }
   const [stats, cost, listing, { devices }, log] = replies;
   const volumes = listing.volumes.filter((entry) => !entry.snapshot);
+  const snapshots = listing.volumes.filter((entry) => entry.snapshot);
   const restarted = drawCharts(stats);
   moves = restarted ? [] : [...moves, ...log.moves].slice(-SHOWN_MOVES);
   $("uptime").textContent = `up for ${time(stats.uptime_ms)}`;
   showHealth(stats.health, PARTS.map((part) => stats[`${part}_problem`]).filter(Boolean));
   showTiles(stats, cost);
   showDevices(devices, stats);
-  showVolumes(volumes, listing.volumes.filter((entry) => entry.snapshot), stats);
+  showVolumes(volumes, snapshots, stats);
+  showSnapshots(snapshots, volumes);
   showMoves();
   offerVolumes(volumes, stats.extent_bytes);
 }
