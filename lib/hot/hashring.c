@@ -4,7 +4,7 @@
 #define AVERAGE_POINTS 150
 #define RUN_BYTES      TB_MIB /* that hash alike, so that a large request stays on one device */
 #define PLACE_BITS     ((uint64_t)TB_MAX_DEVICES - 1)
-#define OVER_ONE_IN    25 /* how far above its share a device spills */
+#define SLACK_ONE_IN   25 /* how far from its share a device may stray */
 
 static int compare(const void *a, const void *b)
 {
@@ -73,12 +73,24 @@ uint64_t tb_hashring_share(const struct tb_device *device)
     return used * device->member->slots / ring->slots;
 }
 
-static bool is_over_its_share(const struct tb_device *device)
+/* 1 for a device that is well over its share, -1 for one well under it, and else 0. */
+static int compare_with_share(const struct tb_device *device)
 {
+    uint64_t used = tb_bank_used(tb_device_bank(device));
     uint64_t share = tb_hashring_share(device);
     uint64_t run = RUN_BYTES / device->hot->header.geometry.extent_bytes;
-    return tb_bank_used(tb_device_bank(device)) >
-           share + tb_max(share / OVER_ONE_IN, tb_min(run, device->member->slots / 64));
+    uint64_t slack = tb_max(share / SLACK_ONE_IN, tb_min(run, device->member->slots / 64));
+    return (used > share + slack) - (used + slack < share);
+}
+
+/* A little too much on each large device adds up to far too little on a small one. */
+static uint32_t prefer_starved(const struct tb_hot *hot, uint32_t places)
+{
+    uint32_t starved = 0;
+    for (uint32_t left = places; left; left &= left - 1)
+        if (compare_with_share(&hot->devices[__builtin_ctz(left)]) < 0)
+            starved |= left & -left;
+    return starved ? starved : places;
 }
 
 struct tb_device *tb_hashring_choose(const struct tb_hot *hot, bool warm, uint64_t key,
@@ -93,11 +105,12 @@ struct tb_device *tb_hashring_choose(const struct tb_hot *hot, bool warm, uint64
         return left ? tb_hot_next(hot, (unsigned)__builtin_ctz(left)) : NULL;
 
     struct tb_device *first = NULL;
+    left = prefer_starved(hot, left);
     for (uint32_t point = first_point(hot, ring, key); left; point++) {
         struct tb_device *device = device_at(hot, ring, point);
         if (!(left >> device->place & 1))
             continue;
-        if (!is_over_its_share(device))
+        if (compare_with_share(device) <= 0)
             return device;
         first = first ? first : device;
         left &= ~(1U << device->place);
