@@ -12,12 +12,12 @@ tierblkd - serve a tierblk pool
 # DESCRIPTION
 
 Locks and recovers one pool, serves its volumes over NBD and ublk, and moves
-their data between the hot device and the store. It stays in the foreground,
+their data between its devices and the store. It stays in the foreground,
 logs to stderr, and tells systemd when it is ready. It starts while the store is
 down.
 
 SIGTERM, SIGINT and SIGHUP stop it cleanly: commands are cancelled, and all that
-was acknowledged is made durable on the hot device. It does not wait for the
+was acknowledged is made durable on the devices. It does not wait for the
 store. Attached devices pause until the next daemon starts.
 
 # OPTIONS
@@ -61,7 +61,7 @@ store. Attached devices pause until the next daemon starts.
 # FILES
 
 _POOL_/nbd.sock
-	NBD, with the volumes as export names. Only the pool's owner can use it.
+	NBD, with volumes and snapshots as exports. Only the pool's owner can use it.
 
 _POOL_/control.sock
 	The commands of *tierblk*(1), as JSON. Only the pool's owner can use it.
