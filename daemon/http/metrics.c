@@ -33,6 +33,8 @@ static const struct family families[] = {
      "Share of moves whose extent had moved within 48 hours", .divisor = 100, .pool_only = true},
     {"capacity_bytes", "capacity_bytes", "gauge", "Size of the devices", .pool_only = true},
     {"free_bytes", "free_bytes", "gauge", "Unused part of the devices", .pool_only = true},
+    {"shared_bytes", "shared_bytes", "gauge",
+     "Data on the devices that snapshots and clones share", .pool_only = true},
     {"warm_capacity_bytes", "warm_capacity_bytes", "gauge",
      "Size of the warm devices", .pool_only = true},
     {"warm_free_bytes", "warm_free_bytes", "gauge",

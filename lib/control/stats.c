@@ -104,6 +104,7 @@ int tb_report_stats(struct tb_call *call, const struct tb_arguments *arguments, 
     tb_json_set_number(reply, "extent_bytes", stats.extent_bytes);
     tb_json_set_number(reply, "capacity_bytes", stats.capacity_bytes);
     tb_json_set_number(reply, "free_bytes", stats.free_bytes);
+    tb_json_set_number(reply, "shared_bytes", stats.shared_bytes);
     tb_json_set_number(reply, "checkpoint_age_ms", stats.checkpoint_age_ms);
     tb_json_set_number(reply, "exposed_ms", stats.exposed_ms);
     tb_json_set_number(reply, "moved_again_percent", stats.moved_again_percent);

@@ -96,6 +96,7 @@ int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats
         .extent_bytes = pool->extent_bytes,
         .capacity_bytes = (uint64_t)slots->count * pool->extent_bytes,
         .free_bytes = (uint64_t)(slots->free + slots->leaving) * pool->extent_bytes,
+        .shared_bytes = pool->shared->hot.count * pool->extent_bytes,
         .moved_again_percent = (uint64_t)(tb_policy_moved_again(pool->policy) * 100),
     };
     tb_format(stats->store_problem, sizeof stats->store_problem, "%s",

@@ -87,6 +87,7 @@ struct tb_stats {
     uint64_t extent_bytes;
     uint64_t capacity_bytes;      /* of the pool's hot tier */
     uint64_t free_bytes;          /* of the pool's hot tier */
+    uint64_t shared_bytes;        /* in the pool's slots that snapshots and clones share */
     uint64_t checkpoint_age_ms;   /* since the last checkpoint's cut; for a pool, the oldest */
     uint64_t exposed_ms;          /* age of the oldest change that no checkpoint holds; 0 if none */
     uint64_t moved_again_percent; /* of the pool's moves: the extent had moved within 48 hours */

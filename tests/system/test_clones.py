@@ -50,7 +50,7 @@ def test_ten_clones_fetch_and_keep_each_extent_once(new_pool, proxy):
     with ThreadPoolExecutor(10) as executor:
         list(executor.map(model.verify, disks))
     stats = pool.stats()
-    assert stats["fetched_bytes"] == 8 * MIB
+    assert stats["fetched_bytes"] == stats["shared_bytes"] == 8 * MIB
     assert stats["store_read_bytes"] < 9 * MIB
     assert 8 * MIB <= free - stats["free_bytes"] < 9 * MIB
 

@@ -33,6 +33,10 @@ static void print_tiers(json_object *stats)
     if (NUMBER("warm_capacity_bytes"))
         printf("Warm        %s; its devices have %s of %s free\n", SIZE("warm_bytes"),
                SIZE("warm_free_bytes"), SIZE("warm_capacity_bytes"));
+    if (NUMBER("shared_bytes"))
+        printf(
+            "Shared      %s on the devices, for snapshots and clones, in which it counts as cold\n",
+            SIZE("shared_bytes"));
     printf("Cold        %s; the store holds %s, with %s of garbage\n", SIZE("cold_bytes"),
            SIZE("stored_bytes"), SIZE("garbage_bytes"));
     if (NUMBER("delete_backlog"))

@@ -20,7 +20,8 @@ function showTiles(stats, cost) {
     ["Hot", size(stats.hot_bytes), `of ${size(stats.capacity_bytes - stats.warm_capacity_bytes)}`],
     ...(stats.warm_capacity_bytes
       ? [["Warm", size(stats.warm_bytes), `of ${size(stats.warm_capacity_bytes)}`]] : []),
-    ["Cold", size(stats.cold_bytes), "only in the store"],
+    ["Cold", size(stats.cold_bytes),
+     stats.shared_bytes ? `${size(stats.shared_bytes)} cached for clones` : "only in the store"],
     ["Hits", hits, `of ${count(stats.reads)} reads`],
     ["Checkpoint age", time(stats.checkpoint_age_ms),
      stats.exposed_ms ? `oldest unsent change: ${time(stats.exposed_ms)}` : "no change since"],
