@@ -95,6 +95,7 @@ def test_with_one_copy_what_is_lost_is_listed_and_never_served_stale(new_pool, b
                 disk.pread(512, at)
         else:
             assert_same(read(disk, 64 * KIB, at), newer[at:at + 64 * KIB], at)
+    assert "iB lost" in pool.run("list").stdout
     assert "lost" in pool.fails("checkpoint", "vol")
     assert "lost" in pool.fails("snapshot", "vol@holed")
     assert "lost" in pool.fails("device", "remove", pool.device_path(1))

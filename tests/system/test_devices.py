@@ -87,6 +87,16 @@ def test_a_tier_shrinks_by_sending_the_rest_to_the_store(new_pool):
 
 
 @pytest.mark.quick
+def test_a_missing_device_whose_name_is_hex_is_not_taken_for_an_id(new_pool, scratch):
+    pool = new_pool().init("16M").start()
+    pool.run("device", "add", "d0:16M", cwd=scratch)
+    pool.stop()
+    (scratch / "d0").unlink()
+    pool.start().run("device", "remove", "d0", cwd=scratch)
+    assert pool.devices("state") == ["active"]
+
+
+@pytest.mark.quick
 def test_devices_are_known_by_their_headers(new_pool, scratch):
     pool, model = filled(new_pool, "16M 24M", 8 * MIB)
     ids = pool.devices("id")

@@ -1,6 +1,8 @@
 /* device: adds, removes and lists the pool's devices, and lists what was lost with one. */
 #include "cli.h"
 
+#include "env/env.h"
+
 #include <inttypes.h>
 #include <unistd.h>
 
@@ -26,7 +28,8 @@ static int add(struct cli *cli, const char *path)
 
 static int remove_one(struct cli *cli, const char *name)
 {
-    bool is_id = !name[strspn(name, "0123456789abcdef")] && access(name, F_OK) < 0;
+    size_t digits = strspn(name, "0123456789abcdefABCDEF");
+    bool is_id = digits == 2 * (size_t)TB_ID_BYTES && !name[digits] && access(name, F_OK) < 0;
     json_object *request = request_for_path("remove_device", name);
     if (is_id)
         tb_json_set_text(request, "device", name);

@@ -25,6 +25,8 @@ static void print_notes(json_object *volume)
     uint64_t now_ms = (uint64_t)time(NULL) * TB_SECOND_MS;
     if (tb_json_flag(volume, "incomplete"))
         printf("  its import has not finished");
+    if (tb_json_number(volume, "lost_bytes"))
+        printf("  %s lost", tb_size_brief(tb_json_number(volume, "lost_bytes")).text);
     if (*tb_json_text(volume, "origin"))
         printf("  from %s", tb_json_text(volume, "origin"));
     if (expires_ms != TB_NEVER)
