@@ -16,7 +16,7 @@ const CHARTS = [
     ["misses", "cold", rate((stats) => stats.cold_reads)],
     ["writes", "dirty", rate((stats) => stats.writes)]] },
   // Hot and cold are a hundredfold apart, and on a linear scale hot would be a flat line.
-  { title: "Mean latency, log scale", format: time, scale: (ms) => Math.log1p(ms * 100), series: [
+  { title: "Latency (log)", format: time, scale: (ms) => Math.log1p(ms * 100), series: [
     ["hot", "clean", meanMs("hot_read")],
     ["cold", "cold", meanMs("cold_read")],
     ["write", "dirty", meanMs("write")]] },
@@ -26,6 +26,11 @@ const CHARTS = [
   { title: "Store traffic", format: perSecond, series: [
     ["down", "cold", rate((stats) => stats.store_read_bytes)],
     ["up", "cooled", rate((stats) => stats.store_written_bytes)]] },
+  { title: "Device moves", format: perSecond,
+    when: (stats) => stats.warm_capacity_bytes || stats.rebalanced_bytes, series: [
+    ["to warm", "warm", rate((stats) => stats.to_warm_bytes)],
+    ["to hot", "clean", rate((stats) => stats.from_warm_bytes)],
+    ["rebalance", "pinned", rate((stats) => stats.rebalanced_bytes)]] },
 ];
 
 let reports = [];
@@ -60,6 +65,6 @@ function chart({ title, format, series, scale = (value) => value }) {
 function drawCharts(stats) {
   const restarted = stats.uptime_ms < reports.at(-1)?.uptime_ms;
   reports = [...(restarted ? [] : reports.slice(-POINTS)), stats];
-  $("charts").replaceChildren(...CHARTS.map(chart));
+  $("charts").replaceChildren(...CHARTS.filter(({ when }) => when?.(stats) ?? true).map(chart));
   return restarted;
 }

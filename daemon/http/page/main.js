@@ -1,6 +1,6 @@
 // Polls the daemon, and fills the header, the tiles and the tables.
 
-const SHOWN_MOVES = 16;
+const SHOWN_MOVES = 10;
 const SHOWN_SNAPSHOTS = 5;
 const PARTS = ["store", "delete", "device", "volume"];
 
@@ -27,9 +27,10 @@ function showTiles(stats, cost) {
      stats.exposed_ms ? `oldest unsent change: ${time(stats.exposed_ms)}` : "no change since"],
     ["Backlog", size(stats.dirty_bytes),
      stats.unmirrored_bytes ? `${size(stats.unmirrored_bytes)} lacks a mirror` : "to upload"],
-    ["Space a month", dollars(cost.space_cost), `all on NVMe: ${dollars(cost.all_nvme_cost)}`],
-    ["Requests a month", dollars(cost.monthly_cost - cost.space_cost),
-     `scaled from ${time(stats.uptime_ms)}`],
+    ["Space cost", dollars(cost.space_cost),
+     `a month; all on NVMe: ${dollars(cost.all_nvme_cost)}`],
+    ["Request cost", dollars(cost.monthly_cost - cost.space_cost),
+     `a month, scaled from ${time(stats.uptime_ms)}`],
   ].map(([title, value, note]) => element("section", "",
     element("h2", "", title), element("strong", "", value), element("span", "quiet", note))));
 }
@@ -52,7 +53,7 @@ function showDevices(devices, stats) {
 
 function showVolumes(volumes, snapshots, stats) {
   const tiers = ["Hot", ...(stats.warm_capacity_bytes ? ["Warm"] : []), "Dirty", "Cold"];
-  fillTable("volumes", ["Name", "State", "Size", ...tiers, "Checkpoint", "Snaps"],
+  fillTable("volumes", ["Name", "State", "Size", ...tiers, "Checkpoint", "Snapshots"],
     volumes.map((volume) => [
       element("span", "", volume.name,
         element("span", "quiet", volume.origin && ` from ${volume.origin}`)),
