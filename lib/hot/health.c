@@ -60,6 +60,7 @@ bool tb_device_take_out(struct tb_device *device, const char *problem)
     device->member->state = TB_MEMBER_FAILED;
     device->member->keeper = false;
     hot->header.membership++;
+    hot->taken_out++;
     tb_device_ground(device);
     tb_hot_regroup(hot);
     tb_task_spawn(hot->tasks, &hot->chores, announce, hot);

@@ -43,6 +43,7 @@ struct tb_hot {
     struct tb_flights flights;
     _Atomic uint32_t align_bytes; /* that suits all devices */
     uint64_t tickets;
+    uint64_t taken_out; /* devices, since the start */
 
     struct tb_gate header_gate;
     struct tb_gate map_gate;   /* held while the table or the catalog changes or is copied */

@@ -121,6 +121,24 @@ static int report_status(struct tb_work *work, const struct tb_asker *asker)
     return 0;
 }
 
+/* The first flush after a loss fails, as do those beside it: the writes before it may be gone. */
+static int finish_flush(struct tb_work *work, struct tb_error *error)
+{
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    struct tb_pool *pool = volume->pool;
+    int result = 0;
+    if (work->ticket <= volume->doubted_ticket) {
+        result = tb_tender_salvage(pool, &work->cancelled);
+        if (result == 0 && volume->doubted_ticket == TB_NEVER)
+            volume->doubted_ticket = pool->hot.tickets;
+        if (result == 0)
+            result = tb_volume_check_whole(volume, error);
+    }
+    if (result == 0 && volume->flush_to_store)
+        result = tb_cut_await_checkpoint(volume, &work->cancelled, NULL, error);
+    return result;
+}
+
 static int run_errand(struct tb_work *work, struct tb_error *error)
 {
     struct tb_request *request = tb_request_of(work);
@@ -135,7 +153,7 @@ static int run_errand(struct tb_work *work, struct tb_error *error)
         return prepare_twins(work);
     }
     if (work->cursor_bytes == work->end_bytes)
-        return tb_cut_await_checkpoint(request->volume, &work->cancelled, NULL, error);
+        return finish_flush(work, error);
     return request->op == TB_OP_READ ? read_chunk(work, &asker) : prepare_write(work, &asker);
 }
 

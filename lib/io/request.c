@@ -123,7 +123,9 @@ static bool flush(struct tb_work *work)
         work->stage = TB_WORK_DONE;
         work->result = hot->failure.code;
     }
-    if (over && work->result == 0 && tb_request_of(work)->volume->flush_to_store) {
+    const struct tb_volume *volume = tb_request_of(work)->volume;
+    if (over && work->result == 0 &&
+        (volume->flush_to_store || work->ticket <= volume->doubted_ticket)) {
         tb_errand_start(work);
         over = false;
     }

@@ -101,8 +101,8 @@ void tb_tender_start(struct tb_pool *pool);
 /* Something is, or may be, on the wrong device. */
 void tb_tender_call(struct tb_pool *pool);
 
-/* In a task. Returns false if some slot that needs it was locked. */
-bool tb_tender_salvage(struct tb_pool *pool);
+/* In a task: returns once all that is lost is known to be. */
+int tb_tender_salvage(struct tb_pool *pool, const _Atomic bool *cancelled);
 
 /* Drops a device that takes no data any more, if it is empty by now. */
 int tb_tender_drop(struct tb_pool *pool, struct tb_device *device, struct tb_error *error);

@@ -89,16 +89,24 @@ static bool salvage_all(struct tb_pool *pool, bool starting)
     return done;
 }
 
-bool tb_tender_salvage(struct tb_pool *pool)
+int tb_tender_salvage(struct tb_pool *pool, const _Atomic bool *cancelled)
 {
-    return tb_hot_settle(&pool->hot) < 0 || salvage_all(pool, false);
+    int result = 0;
+    while (result == 0 && tb_hot_settle(&pool->hot) == 0) {
+        uint64_t taken_out = pool->hot.taken_out;
+        if (salvage_all(pool, false) && taken_out == pool->hot.taken_out)
+            break;
+        result = tb_task_sleep(&pool->tasks, tb_pool_us(pool) + FIRST_NAP_US,
+                               &(struct tb_patience){TB_NEVER, cancelled});
+    }
+    return pool->tasks.stopping ? -ECANCELED : result;
 }
 
 static bool salvage_pass(struct tb_pool *pool, bool *moved)
 {
-    (void)moved;
+    *moved = false;
     bool appointed = tb_map_appoint(&pool->hot);
-    return tb_tender_salvage(pool) && appointed;
+    return salvage_all(pool, false) && appointed;
 }
 
 static void salvage(void *argument)
@@ -122,6 +130,14 @@ static bool is_leaving(const struct tb_pool *pool, uint32_t slot)
 {
     return slot != TB_NO_SLOT &&
            tb_hot_device(&pool->hot, slot)->member->state == TB_MEMBER_LEAVING;
+}
+
+/* Until the verdict on its device, the other copy may be the only one. */
+static bool is_in_doubt(const struct tb_pool *pool, uint32_t slot)
+{
+    enum tb_health health =
+        slot == TB_NO_SLOT ? TB_DEVICE_WELL : tb_hot_device(&pool->hot, slot)->health;
+    return health == TB_DEVICE_SUSPECT || health == TB_DEVICE_FAILING;
 }
 
 /* With no room on the other devices, it leaves for the store. */
@@ -198,7 +214,9 @@ static void tend_slot(struct pass *pass, uint32_t slot)
     if (!tb_resident_is(pool, slot, TB_SLOT_LINKED) || tb_resident_is(pool, slot, TB_SLOT_LOST))
         return;
     uint32_t twin = tb_slots_twin(&pool->hot.slots, slot);
-    if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_UNSURE)) {
+    if (is_in_doubt(pool, slot) || is_in_doubt(pool, twin)) {
+        pass->done = false;
+    } else if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_UNSURE)) {
         pass->done &=
             twin == TB_NO_SLOT
                 ? !tb_pool_mirrors(pool) || tb_resident_is(pool, slot, TB_SLOT_SEALED)

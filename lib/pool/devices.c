@@ -38,6 +38,10 @@ void tb_pool_follow_devices(struct tb_pool *pool)
         }
     }
     pool->policy = pool->policies[__builtin_ctz(hot->rings[tb_pool_is_all_warm(pool)].places)];
+    TB_VOLUME_EACH (volume, pool)
+        if (pool->tending.taken_out != hot->taken_out && tb_volume_unmirrored(volume) > 0)
+            volume->doubted_ticket = TB_NEVER;
+    pool->tending.taken_out = hot->taken_out;
     tb_space_resize(pool);
     tb_tender_call(pool);
 }
@@ -253,9 +257,7 @@ int tb_op_lost(struct tb_call *call, const char *volume,
                void (*visit)(void *context, const char *volume, struct tb_range range),
                void *context)
 {
-    int result = 0;
-    while (result == 0 && !tb_tender_salvage(call->pool))
-        result = nap(call);
+    int result = tb_tender_salvage(call->pool, &call->cancelled);
     return result < 0 ? result
                       : tb_volume_each(call, volume, list_lost, &(struct listing){visit, context});
 }

@@ -26,6 +26,7 @@ struct tb_space {
 struct tb_tending {
     uint64_t unsure;      /* slots whose twin may differ */
     struct tb_set urgent; /* of those, what a request waits for */
+    uint64_t taken_out;   /* as the volumes have heard of it */
     bool faulty;          /* some slot may be */
     bool salvage_due;
     bool due;

@@ -19,6 +19,11 @@ static int call_set_pool(struct tb_call *call)
     return tb_op_set(call, NULL, &order_of(call)->text, 1);
 }
 
+static int call_write_header(struct tb_call *call)
+{
+    return tb_hot_write_header(&call->pool->hot, NULL);
+}
+
 static void note_lost(void *context, const char *volume, struct tb_range range)
 {
     struct tb_runs *lost = context;
@@ -263,14 +268,23 @@ static void fail_for_a_while(struct host *host, struct disk *disk)
     if (disk->state == DISK_HUNG)
         run_for(roll(4 * TB_SECOND_US));
     else
-        order_run(host->process, "set", call_set_pool, (struct order){.text = "cooldown=1s"}, true);
-    if (disk->state == DISK_HUNG || is_out(host, disk))
-        disk->state = DISK_WELL;
+        order_run(host->process, "header", call_write_header, (struct order){0}, true);
+    disk->state = DISK_WELL;
     load_for(host, roll(20));
-    if (disk->state != DISK_WELL) {
-        host_kill(host, true);
-        host_start(host, false);
-    }
+}
+
+/* A flush must not vouch for writes that went with a disk's cache. */
+static void fail_before_flush(struct host *host, struct disk *disk)
+{
+    const struct tb_volume *volume = host->process->views[0].volume;
+    load_drain(host->process);
+    if (volume)
+        load_sprinkle(host->process, 0);
+    harm(host, disk, DISK_BROKEN);
+    order_run(host->process, "header", call_write_header, (struct order){0}, true);
+    run_for(TB_SECOND_US);
+    if (volume)
+        load_flush(host->process, 0, volume->lost > 0);
 }
 
 /* What has been read after a power cut must not change when its device then fails. */
@@ -315,7 +329,7 @@ static void lose_directory(struct host *host, const struct disk *known)
     host_start(host, chance(25));
 }
 
-/* The map may be on its way to another device, so only a disk that joins fails meanwhile. */
+/* A disk joins or leaves, and meanwhile that one or another may fail. */
 static void change_members(struct host *host)
 {
     struct order *order = NULL;
@@ -324,16 +338,19 @@ static void change_members(struct host *host)
                     (struct order){.text = some_member(host)->path});
     else
         order = start_adding(host);
-    struct disk *joiner = order ? TB_CONTAINER(order->text, struct disk, path) : NULL;
+    struct disk *victim =
+        order && chance(60) ? TB_CONTAINER(order->text, struct disk, path) : some_member(host);
+    bool spare = count_devices(host) >= 2;
     load_for(host, roll(25));
-    bool power = chance(70);
-    if (joiner && chance(30) &&
-        __builtin_popcount(tb_map_keepers(&host->process->pool->hot)) == 2) {
-        harm(host, joiner, DISK_BROKEN);
-        load_for(host, roll(10));
-        power = true;
+    bool failing = spare && chance(50) &&
+                   __builtin_popcount(tb_map_keepers(&host->process->pool->hot)) > 1 &&
+                   !host->process->pool->hot.map_gate.used;
+    if (failing) {
+        harm(host, victim, DISK_BROKEN);
+
+        load_for(host, roll(30));
     }
-    host_kill(host, power);
+    host_kill(host, failing || chance(70));
     host_start(host, chance(25));
 }
 
@@ -345,6 +362,8 @@ void devices_mishap(struct host *host)
     uint64_t choice = count_devices(host) < 2 ? 19 : roll(20);
     if (choice < 5)
         fail_in_use(host, disk);
+    else if (choice < 6)
+        fail_before_flush(host, disk);
     else if (choice < 9)
         fail_for_a_while(host, disk);
     else if (choice < 12)

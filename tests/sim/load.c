@@ -15,7 +15,8 @@ struct job {
     bool cancelled;
     bool excused; /* it may fail */
     bool *done;   /* if set, it must succeed */
-    bool doomed;  /* it must fail */
+
+    bool doomed; /* it must fail */
     uint8_t *buffer;
     uint32_t floors[];
 };
@@ -44,11 +45,12 @@ static void account(struct job *job, int result)
     bool believable = result == 0 && !job->process->lost_cache;
     bool fenced = job->process->host->timelines[job->volume] != ledgers[job->volume].timeline;
     if (job->doomed && result != -EIO)
-        fail("a read of lost data has ended with %d", result);
+        fail("a request that rests on lost data has ended with %d", result);
     if (result < 0 && !job->doomed &&
         (job->done || !(job->cancelled || job->excused || fenced ||
                         world.trouble_tick >= job->start_tick || job->process->pool->hot.failed)))
         fail("a request has failed with %d for no reason", result);
+
     if (result == 0 && request->op == TB_OP_FLUSH)
         timeline->flushed_tick = tb_max(timeline->flushed_tick, job->start_tick);
     if (result == 0 && request->op == TB_OP_FLUSH && request->volume->flush_to_store && !fenced) {
@@ -260,6 +262,13 @@ void load_sprinkle(struct process *process, int volume)
     AWAIT(!process->jobs, 600, "writes over unreadable extents");
 }
 
+void load_flush(struct process *process, int volume, bool doomed)
+{
+    submit(process, volume, TB_OP_FLUSH, 0, 0, NULL);
+    process->jobs->doomed = doomed;
+    AWAIT(!process->jobs, 600, "a flush");
+}
+
 void load_mend(struct process *process, int volume, const struct tb_runs *lost)
 {
     struct tb_volume *copy = process->views[volume].volume;
@@ -277,9 +286,9 @@ void load_mend(struct process *process, int volume, const struct tb_runs *lost)
         if (doomed)
             submit(process, volume, whole && chance(70) ? TB_OP_WRITE : TB_OP_ZERO, cell,
                    EXTENT_SECTORS, NULL);
-        /* With durability=store, a FUA fails until all is mended. */
+        /* A flush may fail until all is mended. */
         if (doomed)
-            process->jobs->excused = copy->flush_to_store;
+            process->jobs->excused = process->jobs->request.flags & TB_REQUEST_FUA;
         AWAIT(!process->jobs, 600, "a write over lost data");
     }
 }

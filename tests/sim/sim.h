@@ -376,6 +376,9 @@ void load_probe_hot(struct process *process);
 /* Writes one sector in each of some extents. */
 void load_sprinkle(struct process *process, int volume);
 
+/* With `doomed`, it must fail. */
+void load_flush(struct process *process, int volume, bool doomed);
+
 /* Reads each extent, which must fail if and only if it is lost, and then overwrites those. */
 void load_mend(struct process *process, int volume, const struct tb_runs *lost);
 
