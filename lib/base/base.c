@@ -3,6 +3,7 @@
 
 #include <stdarg.h>
 #include <stdio.h>
+#include <sys/mman.h>
 
 #define XXH_INLINE_ALL
 #include <xxhash.h>
@@ -39,6 +40,15 @@ void *tb_alloc(size_t bytes)
 void *tb_alloc_buffer(size_t bytes)
 {
     return must(aligned_alloc(TB_BLOCK_BYTES, tb_round_up(tb_max(bytes, 1), TB_BLOCK_BYTES)));
+}
+
+void tb_use_densely(void *data, size_t bytes)
+{
+    const uint64_t huge_bytes = 2 * TB_MIB;
+    uint64_t first = tb_round_up((uintptr_t)data, huge_bytes);
+    uint64_t end = tb_round_down((uintptr_t)data + bytes, huge_bytes);
+    if (first < end)
+        madvise((uint8_t *)data + (first - (uintptr_t)data), end - first, MADV_HUGEPAGE);
 }
 
 void *tb_realloc(void *old, size_t bytes)

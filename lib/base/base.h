@@ -83,6 +83,9 @@ void *tb_realloc(void *old, size_t bytes) __attribute__((returns_nonnull));
 char *tb_strdup(const char *text) __attribute__((returns_nonnull));
 char *tb_sprintf(const char *format, ...) TB_PRINTF(1, 2) __attribute__((returns_nonnull));
 
+/* A hint for memory that is all in use, and in no order: it gets huge pages where there are any. */
+void tb_use_densely(void *data, size_t bytes);
+
 /* Formats into a fixed buffer, cutting what does not fit. */
 void tb_format(char *out, size_t capacity, const char *format, ...) TB_PRINTF(3, 4);
 

@@ -36,6 +36,9 @@ struct tb_set {
 
 bool tb_set_has(const struct tb_set *set, uint64_t number);
 
+/* A hint that the number is about to be added or looked up. */
+void tb_set_expect(const struct tb_set *set, uint64_t number);
+
 /* Each returns whether the set changed. */
 bool tb_set_add(struct tb_set *set, uint64_t number);
 bool tb_set_remove(struct tb_set *set, uint64_t number);

@@ -86,7 +86,9 @@ void tb_slots_grow(struct tb_slots *slots, uint32_t end)
     slots->end = end;
     slots->bucket_count = (uint32_t)tb_round_up(end / 2 + 1, TB_SLOT_SHARDS);
     size_t bytes = slots->bucket_count * sizeof *slots->buckets;
-    slots->buckets = memset(tb_realloc(slots->buckets, bytes), 0xff, bytes);
+    slots->buckets = tb_realloc(slots->buckets, bytes);
+    tb_use_densely(slots->buckets, bytes);
+    memset(slots->buckets, 0xff, bytes);
     for (uint32_t slot = 0; slot < old; slot++)
         if (slots->at[slot].flags & TB_SLOT_LINKED)
             chain(slots, slot);

@@ -71,6 +71,18 @@ static bool load(struct tb_pool *pool, const struct tb_record *record, uint64_t 
     return true;
 }
 
+/* Keys come in no order, so without this each would wait for memory three times. */
+static void expect(const struct tb_pool *pool, const struct tb_record *record)
+{
+    uint32_t number = tb_key_volume(record->key);
+    const struct tb_volume *volume = number < pool->volume_end ? pool->volumes[number] : NULL;
+    tb_slots_expect(&pool->hot.slots, record->key);
+    if (volume)
+        tb_set_expect(&volume->hot, tb_key_extent(record->key));
+    if (volume && !(record->flags & TB_RECORD_CLEAN))
+        tb_set_expect(&volume->dirty, tb_key_extent(record->key));
+}
+
 int tb_resident_load(struct tb_pool *pool, const struct tb_record *records, const uint64_t *heat,
                      uint32_t count, bool unsure, struct tb_error *error)
 {
@@ -78,7 +90,7 @@ int tb_resident_load(struct tb_pool *pool, const struct tb_record *records, cons
     struct tb_slots *slots = &pool->hot.slots;
     for (uint32_t i = 0; i < count; i++) {
         if (i + ahead < count && records[i + ahead].kind == TB_RECORD_SLOT)
-            tb_slots_expect(slots, records[i + ahead].key);
+            expect(pool, &records[i + ahead]);
         if (records[i].kind == TB_RECORD_SLOT && !load(pool, &records[i], heat[i], unsure))
             return tb_hot_damaged(&pool->hot, error, "its slot table contradicts itself");
         /* Reading a slot that has never been used would fault its page in. */
