@@ -4,7 +4,7 @@
 #define AVERAGE_POINTS 150
 #define RUN_BYTES      TB_MIB /* that hash alike, so that a large request stays on one device */
 #define PLACE_BITS     ((uint64_t)TB_MAX_DEVICES - 1)
-#define SLACK_ONE_IN   25 /* how far from its share a device may stray */
+#define OFF_ONE_IN     25 /* how far a device may be from its share */
 
 static int compare(const void *a, const void *b)
 {
@@ -38,9 +38,14 @@ void tb_hashring_build(struct tb_hot *hot, bool warm)
     qsort(ring->points, ring->count, sizeof *ring->points, compare);
 }
 
+static uint64_t run_keys(const struct tb_hot *hot)
+{
+    return tb_max(RUN_BYTES / hot->header.geometry.extent_bytes, 1);
+}
+
 static uint32_t first_point(const struct tb_hot *hot, const struct tb_hashring *ring, uint64_t key)
 {
-    uint64_t hash = tb_mix(key / tb_max(RUN_BYTES / hot->header.geometry.extent_bytes, 1));
+    uint64_t hash = tb_mix(key / run_keys(hot));
     uint32_t low = 0;
     for (uint32_t high = ring->count; low < high;) {
         uint32_t middle = (low + high) / 2;
@@ -63,36 +68,59 @@ struct tb_device *tb_hashring_owner(const struct tb_hot *hot, bool warm, uint64_
     return device_at(hot, &hot->rings[warm], first_point(hot, &hot->rings[warm], key));
 }
 
-uint64_t tb_hashring_share(const struct tb_device *device)
+static uint64_t used_in(const struct tb_hot *hot, const struct tb_hashring *ring)
 {
-    const struct tb_hot *hot = device->hot;
-    const struct tb_hashring *ring = &hot->rings[device->member->warm];
     uint64_t used = 0;
     for (uint32_t places = ring->places; places; places &= places - 1)
         used += tb_bank_used(&hot->slots.banks[__builtin_ctz(places)]);
-    return used * device->member->slots / ring->slots;
+    return used;
 }
 
-/* 1 for a device that is well over its share, -1 for one well under it, and else 0. */
-static int compare_with_share(const struct tb_device *device)
+uint64_t tb_hashring_share(const struct tb_device *device)
 {
-    uint64_t used = tb_bank_used(tb_device_bank(device));
-    uint64_t share = tb_hashring_share(device);
-    uint64_t run = RUN_BYTES / device->hot->header.geometry.extent_bytes;
-    uint64_t slack = tb_max(share / SLACK_ONE_IN, tb_min(run, device->member->slots / 64));
-    return (used > share + slack) - (used + slack < share);
+    const struct tb_hashring *ring = &device->hot->rings[device->member->warm];
+    return used_in(device->hot, ring) * device->member->slots / ring->slots;
 }
 
-/* A little too much on each large device adds up to far too little on a small one. */
-static uint32_t prefer_starved(const struct tb_hot *hot, uint32_t places)
+/* Sets of places, by how far each is from its share. */
+struct standing {
+    uint32_t short_of; /* by more than it may be */
+    uint32_t above;
+    uint32_t over; /* by more than it may be */
+    uint32_t far_over;
+};
+
+static struct standing standing_of(const struct tb_hot *hot, const struct tb_hashring *ring)
 {
-    uint32_t starved = 0;
-    for (uint32_t left = places; left; left &= left - 1)
-        if (compare_with_share(&hot->devices[__builtin_ctz(left)]) < 0)
-            starved |= left & -left;
-    return starved ? starved : places;
+    struct standing standing = {0};
+    uint64_t all = used_in(hot, ring);
+    for (uint32_t places = ring->places; places; places &= places - 1) {
+        const struct tb_bank *bank = &hot->slots.banks[__builtin_ctz(places)];
+        uint64_t used = tb_bank_used(bank);
+        uint64_t share = all * tb_bank_count(bank) / ring->slots;
+        uint64_t slack =
+            tb_max(share / OFF_ONE_IN, tb_min(run_keys(hot), tb_bank_count(bank) / 64));
+        uint32_t place = places & -places;
+        standing.short_of |= used + slack < share ? place : 0;
+        standing.above |= used > share ? place : 0;
+        standing.over |= used > share + slack ? place : 0;
+        standing.far_over |= used > share + 2 * slack ? place : 0;
+    }
+    return standing;
 }
 
+/* The device, among `places`, of the extent before it in its run, or else of that one's twin. */
+static struct tb_device *neighbour_of(const struct tb_hot *hot, uint64_t key, uint32_t places)
+{
+    const struct tb_slots *slots = &hot->slots;
+    uint32_t slot = key % run_keys(hot) ? tb_slots_find(slots, key - 1) : TB_NO_SLOT;
+    if (slot != TB_NO_SLOT && !(places >> tb_slots_bank(slots, slot) & 1))
+        slot = tb_slots_twin(slots, slot);
+    return slot != TB_NO_SLOT && places >> tb_slots_bank(slots, slot) & 1 ? tb_hot_device(hot, slot)
+                                                                          : NULL;
+}
+
+/* A run spills as a whole, or a device at its limit would have every large request torn up. */
 struct tb_device *tb_hashring_choose(const struct tb_hot *hot, bool warm, uint64_t key,
                                      uint32_t avoid)
 {
@@ -104,16 +132,15 @@ struct tb_device *tb_hashring_choose(const struct tb_hot *hot, bool warm, uint64
     if ((left & (left - 1)) == 0)
         return left ? tb_hot_next(hot, (unsigned)__builtin_ctz(left)) : NULL;
 
-    struct tb_device *first = NULL;
-    left = prefer_starved(hot, left);
-    for (uint32_t point = first_point(hot, ring, key); left; point++) {
-        struct tb_device *device = device_at(hot, ring, point);
-        if (!(left >> device->place & 1))
-            continue;
-        if (compare_with_share(device) <= 0)
-            return device;
-        first = first ? first : device;
-        left &= ~(1U << device->place);
-    }
-    return first;
+    struct standing standing = standing_of(hot, ring);
+    struct tb_device *beside = neighbour_of(hot, key, left & ~standing.far_over);
+    if (beside)
+        return beside;
+    uint32_t spilling = standing.short_of ? standing.above : standing.over;
+    if (left & ~spilling)
+        left &= ~spilling;
+    uint32_t point = first_point(hot, ring, key);
+    while (!(left >> device_at(hot, ring, point)->place & 1))
+        point++;
+    return device_at(hot, ring, point);
 }
