@@ -33,7 +33,7 @@ struct tb_gauges tb_volume_gauges(const struct tb_volume *volume)
     if (!tb_volume_is_leaving(volume))
         gauges = tb_root_gauges(&volume->chain.commit.head, extent_bytes);
     gauges.size_bytes = tb_volume_is_leaving(volume) ? 0 : volume->size_bytes;
-    gauges.hot_bytes = (volume->hot.count - volume->warm) * extent_bytes;
+    gauges.hot_bytes = (volume->hot.count - volume->warm - volume->lost) * extent_bytes;
     gauges.warm_bytes = volume->warm * extent_bytes;
     gauges.lost_bytes = volume->lost * extent_bytes;
     if (volume->pool->settings.copies > 1)

@@ -8,7 +8,8 @@ static void count_place(struct tb_pool *pool, uint32_t slot, int step)
 {
     struct tb_volume *volume = tb_resident_volume(pool, slot);
     bool mirrored = tb_resident_is(pool, slot, TB_SLOT_MIRRORED);
-    volume->warm += tb_resident_is_warm(pool, slot) ? (uint64_t)step : 0;
+    bool warm = tb_resident_is_warm(pool, slot) && !tb_resident_is(pool, slot, TB_SLOT_LOST);
+    volume->warm += warm ? (uint64_t)step : 0;
     volume->mirrored += mirrored && tb_resident_is(pool, slot, TB_SLOT_DIRTY) ? (uint64_t)step : 0;
     pool->twins += mirrored ? (uint64_t)step : 0;
 }
@@ -139,6 +140,8 @@ void tb_resident_set_lost(struct tb_pool *pool, uint32_t slot, bool lost)
         return;
     volume->lost += lost ? 1 : (uint64_t)-1;
     pool->lost += lost ? 1 : (uint64_t)-1;
+    if (tb_resident_is_warm(pool, slot))
+        volume->warm -= lost ? 1 : (uint64_t)-1;
     tb_waiters_wake(&volume->cutter);
 }
 

@@ -102,7 +102,7 @@ struct tb_volume {
     struct tb_set
         wanted; /* dirty extents that should be cleaned without waiting for a checkpoint */
     uint64_t mapped_hot;
-    uint64_t warm;           /* slots in that class */
+    uint64_t warm;           /* slots in that class, but for the lost */
     uint64_t lost;           /* slots whose data went with a device */
     uint64_t mirrored;       /* dirty slots that have a twin */
     uint64_t doubted_ticket; /* flushes up to this one may cover writes that a device has lost */
