@@ -273,6 +273,25 @@ static void fail_for_a_while(struct host *host, struct disk *disk)
     load_for(host, roll(20));
 }
 
+/* Its header stays good, so it passes its test. */
+static void wear_out(struct host *host, struct disk *disk)
+{
+    disk->slots_at = device_on(host, disk)->layout.slots_at;
+    harm(host, disk, chance(40) ? DISK_WORN : DISK_WELL);
+    for (uint64_t at = disk->slots_at; at < disk->disk.size_bytes && disk->state == DISK_WELL;
+         at += TB_SECTOR_BYTES)
+        if (chance(5))
+            tb_set_add(&disk->bad, at / TB_SECTOR_BYTES);
+    load_for(host, 10 + roll(30));
+    if (chance(30)) {
+        host_kill(host, chance(50));
+        host_start(host, false);
+    }
+    run_for(roll(TB_SECOND_US));
+    disk->state = DISK_WELL;
+    tb_set_clear(&disk->bad);
+}
+
 /* A flush must not vouch for writes that went with a disk's cache. */
 static void fail_before_flush(struct host *host, struct disk *disk)
 {
@@ -359,7 +378,7 @@ void devices_mishap(struct host *host)
     calm_down();
     load_for(host, roll(40));
     struct disk *disk = some_member(host);
-    uint64_t choice = count_devices(host) < 2 ? 19 : roll(20);
+    uint64_t choice = count_devices(host) < 2 ? 19 : roll(24);
     if (choice < 5)
         fail_in_use(host, disk);
     else if (choice < 6)
@@ -372,8 +391,10 @@ void devices_mishap(struct host *host)
         restore_old_image(host, disk);
     else if (choice < 15)
         lose_directory(host, disk);
-    else
+    else if (choice < 21)
         change_members(host);
+    else
+        wear_out(host, disk);
     calm_down();
     load_scan(host->process);
 }

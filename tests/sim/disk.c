@@ -28,6 +28,9 @@ void disk_init(struct disk *disk, uint64_t bytes)
 static void land(struct disk *disk, uint64_t offset_bytes, uint32_t length_bytes,
                  const uint8_t *data)
 {
+    TB_SET_EACH (sector, &disk->bad, offset_bytes / TB_SECTOR_BYTES,
+                 (offset_bytes + length_bytes) / TB_SECTOR_BYTES)
+        tb_set_remove(&disk->bad, sector);
     memcpy(disk->visible + offset_bytes, data, length_bytes);
     disk->unsynced =
         tb_realloc(disk->unsynced, (disk->unsynced_count + 1) * sizeof *disk->unsynced);
@@ -95,6 +98,16 @@ void disk_free(struct disk *disk)
     free(disk->durable);
     free(disk->unsynced);
     disk->unsynced = NULL;
+    tb_set_clear(&disk->bad);
+}
+
+static bool is_refused(const struct disk *disk, const struct tb_io *io)
+{
+    if (disk->state == DISK_WORN)
+        return io->op == TB_IO_WRITE && io->offset_bytes >= disk->slots_at;
+    return disk->state != DISK_WELL ||
+           (io->op == TB_IO_READ && tb_set_next(&disk->bad, io->offset_bytes / TB_SECTOR_BYTES) <
+                                        (io->offset_bytes + io->length_bytes) / TB_SECTOR_BYTES);
 }
 
 /* A failed sync loses what was in the cache, so a second one that succeeds cures nothing. */
@@ -108,7 +121,7 @@ static void carry_out(const struct transfer *transfer)
             break;
         }
     }
-    if (disk->state != DISK_WELL)
+    if (is_refused(disk, io))
         return;
     bool fault = roll(10000) < world.disk_faults;
     io->result = fault ? -EIO : 0;

@@ -1,4 +1,4 @@
-/* tierblk-sim [--seeds COUNT] [--first SEED] [--verbose] */
+/* tierblk-sim [--seeds COUNT] [--first SEED] [--devices] [--verbose] */
 #include "sim.h"
 
 #include "base/units.h"
@@ -46,8 +46,11 @@ int main(int argc, char **argv)
                                                         : NULL;
         if (strcmp(argv[i], "--verbose") == 0) {
             world.verbose = true;
+        } else if (strcmp(argv[i], "--devices") == 0) {
+            world.all_devices = true;
         } else if (!value || ++i == argc || tb_parse_count(argv[i], value, NULL) < 0) {
-            fputs("usage: tierblk-sim [--seeds COUNT] [--first SEED] [--verbose]\n", stderr);
+            fputs("usage: tierblk-sim [--seeds COUNT] [--first SEED] [--devices] [--verbose]\n",
+                  stderr);
             return 2;
         }
     }
@@ -59,8 +62,9 @@ int main(int argc, char **argv)
     signal(SIGVTALRM, crashed);
     for (uint64_t seed = first; seed < first + count; seed++) {
         tb_format(verdict, sizeof verdict,
-                  "replay it with: tierblk-sim --first %ju --verbose\n%ju passed, 1 failed\n",
-                  (uintmax_t)seed, (uintmax_t)(seed - first));
+                  "replay it with: tierblk-sim --first %ju%s --verbose\n%ju passed, 1 failed\n",
+                  (uintmax_t)seed, world.all_devices ? " --devices" : "",
+                  (uintmax_t)(seed - first));
         /* A task that spins without waiting stops the simulated clock too. */
         setitimer(ITIMER_VIRTUAL, &(struct itimerval){.it_value.tv_sec = 15}, NULL);
         world_reset(seed);

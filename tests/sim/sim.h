@@ -40,6 +40,7 @@ struct world {
     uint64_t tick; /* orders what users see */
     uint64_t steps;
     bool verbose;
+    bool all_devices;      /* every story has several disks */
     uint32_t disk_faults;  /* in 10,000 calls */
     uint32_t store_faults; /* in 100 */
     uint64_t store_us;     /* its usual latency */
@@ -106,6 +107,7 @@ enum disk_state {
     DISK_WELL,
     DISK_BROKEN, /* every transfer fails */
     DISK_HUNG,
+    DISK_WORN, /* its slots take no writes */
     DISK_MISSING,
 };
 
@@ -116,6 +118,8 @@ struct disk {
     bool harmed;            /* since the last calm */
     bool linked;            /* the pool's directory names it */
     struct process *holder; /* of its lock */
+    uint64_t slots_at;
+    struct tb_set bad; /* sectors that cannot be read until they are written */
     uint8_t *visible;
     uint8_t *durable;
     struct unsynced *unsynced;

@@ -114,7 +114,7 @@ static void mishap(void)
     struct host *host = &hosts[hosts[1].process && chance(50)];
     uint64_t choice = roll(100);
     int volume = chance(75) ? 0 : 1;
-    if (world.devices && chance(60))
+    if (world.devices && chance(world.all_devices ? 90 : 60))
         devices_mishap(host);
     else if (world.history && chance(50))
         history_mishap();
@@ -173,7 +173,7 @@ static void choose_world(void)
     const char *level = PICK("0", "0", "0", "1");
     const char *key = PICK("", "", "", "key-file=" KEY_FILE "\n");
     world.history = chance(50);
-    world.devices = chance(45);
+    world.devices = chance(45) || world.all_devices;
     world.mirrors = world.devices && chance(65);
     world.keep_us = world.history && chance(25) ? 3 * TB_SECOND_US : 0;
     tb_format(world.settings, sizeof world.settings,

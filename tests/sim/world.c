@@ -139,6 +139,7 @@ void world_reset(uint64_t seed)
                            .random = tb_mix(seed),
                            .now_us = TB_SECOND_US,
                            .tick = 1,
-                           .verbose = world.verbose};
+                           .verbose = world.verbose,
+                           .all_devices = world.all_devices};
     heap_count = 0;
 }
