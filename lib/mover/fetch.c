@@ -4,7 +4,7 @@
  * that compaction has moved. */
 #include "mover/mover.h"
 
-#define RUN_BYTES  (2 * TB_MIB)
+#define RUN_BYTES  (4 * TB_MIB)
 #define LEAST_COST (256 * TB_KIB) /* bounds the number of fetches as well as their bytes */
 #define STRIKES    3              /* failures that blame the object, while the head stands still */
 #define STRIKE_US  (50 * TB_MS_US)
