@@ -1,12 +1,13 @@
 """Data in Ceph, against plain requests to it and two other disks on S3."""
 
+import contextlib
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from .report import Report, Table
 from .rig import GIB, MIB, Failure, Pool, Rig, fill, fio, note
-from .store import BUCKET, RANGE_BYTES, Plain, start_ceph, start_delay
+from .store import BUCKET, RANGE_BYTES, Plain, ceph_seconds, start_ceph, start_copy, start_delay
 
 DELAY_MS = 30
 OWN, PLAIN = "tierblk", "plain requests"
@@ -14,14 +15,15 @@ DEMOTE, READ, PROMOTE, LATENCY, PARALLEL = (
     "`demote`, MB/s", "Sequential read, MB/s", "`promote`, MB/s", "Random read, depth 1, ms",
     "Random reads a second, depth 64")
 PUTS, GETS = "PUTs for a GiB", "GETs for a random read"
+FROM_COPY = "Random reads a second, depth 64, from a light store"
 ONTO_COLD, ONTO_HOT = "4k writes a second onto cold data", "4k writes a second onto hot data"
 
 
 class Route:
     """One way to the store."""
 
-    def __init__(self, rig: Rig, name: str, endpoint: str, table: Table) -> None:
-        self.rig, self.table, self.size = rig, table, rig.size // 2
+    def __init__(self, rig: Rig, name: str, endpoint: str, table: Table, costs: Table) -> None:
+        self.rig, self.table, self.costs, self.size = rig, table, costs, rig.size // 2
         self.pool = Pool(rig, name, 2 * rig.size, "--cold", f"s3://{BUCKET}/{name}",
                          "-o", f"endpoint={endpoint}", "-o", "checkpoint-interval=off")
         self.uri = self.pool.create("vol", self.size)
@@ -39,6 +41,13 @@ class Route:
             return [after[name] - before[name] for name in names]
         return moved
 
+    @contextlib.contextmanager
+    def costing(self, row: str, count: int) -> Iterator[None]:
+        own, store = self.pool.server.processor_seconds(), ceph_seconds(self.rig)
+        yield
+        self.costs.add(row, OWN, (self.pool.server.processor_seconds() - own) * 1e6 / count)
+        self.costs.add(row, "Ceph", (ceph_seconds(self.rig) - store) * 1e6 / count)
+
     def make_cold(self) -> None:
         self.pool.run("demote", "vol")
         self.rig.settle()
@@ -48,18 +57,22 @@ class Route:
         self.rig.settle()
         self.add_throughput(DEMOTE, PLAIN, self.plain.put_all().seconds)
         moved = self.counting("store_puts")
-        self.add_throughput(DEMOTE, OWN, self.pool.run("demote", "vol"))
+        with self.costing("A MiB of `demote`", self.size // MIB):
+            self.add_throughput(DEMOTE, OWN, self.pool.run("demote", "vol"))
         self.table.add(PUTS, OWN, moved()[0] * GIB / self.size)
 
     def download(self) -> None:
         self.rig.settle()
-        seconds = self.plain.get_all().seconds
+        with self.costing("A MiB of plain GETs", self.size // MIB):
+            seconds = self.plain.get_all().seconds
         for row in (READ, PROMOTE):
             self.add_throughput(row, PLAIN, seconds)
-        rate = fio(self.uri, "--rw=read", "--bs=1M", "--iodepth=8").rate
+        with self.costing("A MiB of sequential reads", self.size // MIB):
+            rate = fio(self.uri, "--rw=read", "--bs=1M", "--iodepth=8").rate
         self.table.add(READ, OWN, rate * MIB / 1e6)
         self.make_cold()
-        self.add_throughput(PROMOTE, OWN, self.pool.run("promote", "vol"))
+        with self.costing("A MiB of `promote`", self.size // MIB):
+            self.add_throughput(PROMOTE, OWN, self.pool.run("promote", "vol"))
         self.make_cold()
 
     def read_at_random(self) -> None:
@@ -75,9 +88,14 @@ class Route:
 
         count = self.size // RANGE_BYTES // 4
         self.table.add(PARALLEL, PLAIN, count / self.plain.get_ranges(count, 64).seconds)
+        with self.costing("A random read, depth 64", count):
+            self.rehydrate(PARALLEL, count)
+
+    def rehydrate(self, row: str, count: int) -> None:
         moved = self.counting("cold_reads")
-        speed = fio(self.uri, *options, f"--number_ios={count}", "--iodepth=64")
-        self.table.add(PARALLEL, OWN, speed.rate * moved()[0] / speed.requests)
+        speed = fio(self.uri, "--rw=randread", f"--bs={RANGE_BYTES}", f"--number_ios={count}",
+                    "--iodepth=64")
+        self.table.add(row, OWN, speed.rate * moved()[0] / speed.requests)
         self.make_cold()
 
     def write_at_random(self) -> None:
@@ -190,17 +208,26 @@ def compare_peers(rig: Rig, report: Report, pool: Pool, endpoint: str) -> None:
 def measure(rig: Rig, report: Report) -> None:
     note("starting Ceph")
     endpoint = start_ceph(rig)
-    direct = Route(rig, "direct", endpoint, report.table("Ceph directly", [OWN, PLAIN]))
-    delayed = Route(rig, "delayed", start_delay(rig, endpoint, DELAY_MS),
-                    report.table(f"{DELAY_MS} ms away", [OWN, PLAIN]))
+    near = report.table("Ceph directly", [OWN, PLAIN])
+    far = report.table(f"{DELAY_MS} ms away", [OWN, PLAIN])
+    costs = report.table("Processor time, in µs", [OWN, "Ceph"])
+    direct = Route(rig, "direct", endpoint, near, costs)
+    delayed = Route(rig, "delayed", start_delay(rig, endpoint, DELAY_MS), far, costs)
     for route in rig.turns([direct, delayed]):
         note(route.table.title)
         route.upload()
         route.download()
         route.read_at_random()
         route.write_at_random()
+    note("a light store")
+    delayed.make_cold()
+    delayed.pool.run("set", f"endpoint={start_copy(rig, endpoint, 'delayed/', DELAY_MS)}")
+    for _ in range(rig.rounds):
+        delayed.rehydrate(FROM_COPY, delayed.size // RANGE_BYTES // 4)
+    delayed.pool.remove()
     direct.judge(report)
     delayed.judge(report)
-    report.target(f"{delayed.table.title}: rehydrations a second, if the store can",
-                  delayed.table.median(PARALLEL, OWN), "≥", 1500)
+    for row, store in ((PARALLEL, "Ceph"), (FROM_COPY, "a light store")):
+        report.target(f"{far.title}: rehydrations a second, from {store}", far.median(row, OWN),
+                      "≥", 1500)
     compare_peers(rig, report, direct.pool, endpoint)

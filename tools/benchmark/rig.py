@@ -11,7 +11,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,6 +25,16 @@ class Failure(Exception):
     """A program that the benchmark runs has failed."""
 
 
+def end(process: subprocess.Popen[Any], patience_s: float = 5) -> None:
+    """Asks first, since a kill would orphan what the process has started."""
+    process.terminate()
+    try:
+        process.wait(patience_s)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
 def run(*command: object) -> str:
     words = list(map(str, command))
     with subprocess.Popen(words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
@@ -33,7 +42,7 @@ def run(*command: object) -> str:
         try:
             out, err = child.communicate()
         finally:
-            child.terminate()  # after an interrupt; a kill would orphan what it has started
+            end(child)
     if child.returncode:
         raise Failure(f"{' '.join(words)} exited {child.returncode}: {err or out}")
     return out
@@ -44,6 +53,11 @@ def timed(*command: object) -> float:
     start = time.monotonic()
     run(*command)
     return time.monotonic() - start
+
+
+def processor_seconds(pid: int) -> float:
+    """Of all its threads, those of the kernel's io_uring workers included."""
+    return time.clock_gettime((~pid << 3) | 2)  # as clock_getcpuclockid makes it
 
 
 def note(text: str) -> None:
@@ -98,20 +112,14 @@ class Server:
             time.sleep(0.002)
 
     def processor_seconds(self) -> float:
-        """Of all its threads, those of the kernel's io_uring workers included."""
-        clock = (~self.process.pid << 3) | 2  # as clock_getcpuclockid makes it
-        return time.clock_gettime(clock)
+        return processor_seconds(self.process.pid)
 
     def resident_bytes(self) -> int:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(re.findall(r"VmRSS:\s*(\d+)", status)[0]) * KIB
 
     def stop(self) -> None:
-        self.process.terminate()
-        try:
-            self.process.wait(120)
-        finally:
-            self.kill()
+        end(self.process, 120)
 
     def kill(self) -> None:
         self.process.kill()
@@ -130,7 +138,7 @@ class Rig(contextlib.ExitStack):
 
     def serve(self, *command: object) -> Server:
         server = Server(command, self.path / f"{len(self.servers)}.log")
-        self.callback(server.stop)
+        self.callback(end, server.process)
         self.servers.append(server)
         return server
 
@@ -183,10 +191,10 @@ class Pool:
     @contextlib.contextmanager
     def meanwhile(self, *words: object) -> Iterator[None]:
         """Runs a command beside the block, and waits for it."""
-        with ThreadPoolExecutor() as background:
-            command = background.submit(self.run, *words)
-            yield
-            command.result()
+        command = self.rig.serve(*self.command, *words)
+        yield
+        if command.process.wait():
+            command.check()
 
     def stats(self) -> dict[str, Any]:
         return dict(json.loads(run(*self.command, "stats", "--json")))

@@ -2,15 +2,18 @@
 
 import os
 import random
+import re
 import shlex
+import socketserver
 import statistics
+import threading
 import time
 from dataclasses import dataclass
 
 import boto3
 import botocore.config
 
-from .rig import KIB, MIB, ROOT, Failure, Rig, run
+from .rig import KIB, MIB, ROOT, Failure, Rig, processor_seconds, run
 
 BUCKET = "test"
 OBJECT_BYTES = 16 * MIB
@@ -26,12 +29,44 @@ def start_ceph(rig: Rig) -> str:
     return os.environ["AWS_ENDPOINT_URL"]
 
 
+def ceph_seconds(rig: Rig) -> float:
+    """The processor time that its daemons have used."""
+    return sum(processor_seconds(int(file.read_text())) for file in rig.path.glob("ceph/*.pid"))
+
+
 def start_delay(rig: Rig, endpoint: str, milliseconds: int) -> str:
     proxy = rig.serve(rig.programs / "bench-delay", endpoint.rsplit(":", 1)[1], milliseconds)
     while not proxy.log.read_text().endswith("\n"):
         proxy.check()
         time.sleep(0.01)
     return f"http://{proxy.log.read_text().strip()}"
+
+
+def start_copy(rig: Rig, endpoint: str, prefix: str, milliseconds: int) -> str:
+    """A store that costs little: it has the prefix's objects in memory, and answers only GETs."""
+    bucket = boto3.resource("s3", endpoint_url=endpoint).Bucket(BUCKET)
+    objects = {f"/{BUCKET}/{entry.key}".encode(): entry.get()["Body"].read()
+               for entry in bucket.objects.filter(Prefix=prefix)}
+
+    class Connection(socketserver.BaseRequestHandler):
+        def handle(self) -> None:
+            while asked := re.match(rb"GET (\S+) .*?bytes=(\d+)-(\d+)", self.request.recv(4096),
+                                    re.DOTALL):
+                whole, first = objects.get(asked[1], b""), int(asked[2])
+                body = whole[first:int(asked[3]) + 1]
+                head = (f"HTTP/1.1 {206 if body else 503} -\r\nContent-Length: {len(body)}\r\n"
+                        f"Content-Range: bytes {first}-{first + len(body) - 1}/{len(whole)}\r\n"
+                        "\r\n")
+                time.sleep(milliseconds / 1000)
+                self.request.sendall(head.encode() + body)
+
+    class Listener(socketserver.ThreadingTCPServer):
+        daemon_threads, request_queue_size = True, 256
+
+    listener = rig.enter_context(Listener(("127.0.0.1", 0), Connection))
+    threading.Thread(target=listener.serve_forever, daemon=True).start()
+    rig.callback(listener.shutdown)
+    return f"http://127.0.0.1:{listener.server_address[1]}"
 
 
 @dataclass
