@@ -19,6 +19,15 @@ bool tb_tiers_may_sink(const struct tb_pool *pool, uint32_t slot)
            !tb_volume_pins(volume, tb_resident_extent(pool, slot));
 }
 
+/* Only what sinks moves the bar, and in a full class nothing sinks unless something rises. So
+ * neither first-write-heat nor a long past may put it out of reach. */
+static void move_bar(struct tb_pool *pool, uint32_t slot)
+{
+    double heat = fmin(tb_resident_heat(pool, slot, tb_pool_ms(pool)).heat,
+                       (double)pool->settings.policy.protect_heat);
+    pool->tending.bar += (heat - pool->tending.bar) / BAR_MEMORY;
+}
+
 bool tb_tiers_sink(struct tb_shifts *shifts, uint32_t slot)
 {
     struct tb_pool *pool = shifts->pool;
@@ -29,8 +38,7 @@ bool tb_tiers_sink(struct tb_shifts *shifts, uint32_t slot)
         return false;
     if (mirrored)
         tb_resident_seal(pool, slot);
-    pool->tending.bar +=
-        (tb_resident_heat(pool, slot, tb_pool_ms(pool)).heat - pool->tending.bar) / BAR_MEMORY;
+    move_bar(pool, slot);
     tb_shifts_add(shifts, TB_SHIFT_MOVE, slot, device);
     return true;
 }

@@ -38,6 +38,18 @@ def test_data_cools_step_by_step_and_comes_back_when_read(new_pool):
     model.verify(disk)
 
 
+@pytest.mark.quick
+def test_an_extent_in_use_displaces_data_that_was_only_written(new_pool):
+    pool = new_pool().init("16M", warm="64M", read_ahead=0, checkpoint_interval="off").start()
+    disk, model = pool.create("vol", "32M"), Model(32 * MIB)
+    model.write(disk, noise(32 * MIB))
+    offset = next(run["offset"] for run in pool.extents() if run["warm"])
+    for _ in range(10):
+        disk.pread(64 * KIB, offset)
+    wait_until(lambda: pool.stats()["from_warm_bytes"] == 64 * KIB, "the extent to rise")
+    model.verify(disk)
+
+
 @pytest.mark.threads
 def test_the_warm_class_takes_the_overflow_within_its_watermarks(new_pool):
     pool = new_pool().init("16M", warm="32M", checkpoint_interval="200ms", **COOL_AT_ONCE).start()
