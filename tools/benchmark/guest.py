@@ -18,7 +18,7 @@ def measure(rig: Rig, report: Report) -> None:
     note("the guest")
     table = report.table("Requests a second, emulated", list(DRIVERS))
     samples = [(workload, driver) for workload in WORKLOADS for driver in rig.turns(table.columns)]
-    jobs = [(DRIVERS[driver], 1.5 * rig.seconds, WORKLOADS[workload])
+    jobs = [(DRIVERS[driver], 1.5 * rig.seconds, f"{WORKLOADS[workload]} --iodepth=32")
             for workload, driver in samples]
     for (workload, driver), rate in zip(samples, vm.rates(rig, [4 * VOLUME_BYTES], SET_UP, jobs)):
         table.add(workload, driver, rate)

@@ -44,7 +44,7 @@ def run(*command: object) -> str:
         finally:
             end(child)
     if child.returncode:
-        raise Failure(f"{' '.join(words)} exited {child.returncode}: {err or out}")
+        raise Failure(f"{' '.join(words)[:300]} exited {child.returncode}: {err or out}")
     return out
 
 

@@ -5,8 +5,8 @@ from .report import Report
 from .rig import MIB, Rig, note
 
 POOLS = {"tiers": "/dev/tiers", "flat ring": "/dev/flat"}
-WORKLOADS = {"4k zipf read, depth 32": ("--rw=randread", 2.2),
-             "4k zipf write, depth 32": ("--rw=randwrite", 1.7)}
+WORKLOADS = {"4k zipf read, depth 8": ("--rw=randread", 2.2),
+             "4k zipf write, depth 8": ("--rw=randwrite", 1.7)}
 FAST_BYTES, SLOW_BYTES, VOLUME_BYTES = 32 * MIB, 64 * MIB, 96 * MIB
 
 # With a centre, each job draws other requests but has the same popular blocks.
@@ -32,9 +32,9 @@ def measure(rig: Rig, report: Report) -> None:
     note("tiers, in the guest")
     table = report.table("Requests a second, emulated", list(POOLS))
     samples = [(workload, pool) for workload in WORKLOADS for pool in rig.turns(table.columns)]
-    jobs = [(POOLS[pool], 2 * rig.seconds, f"{WORKLOADS[workload][0]} {ZIPF}")
+    jobs = [(POOLS[pool], 2 * rig.seconds, f"{WORKLOADS[workload][0]} --iodepth=8 {ZIPF}")
             for workload, pool in samples]
-    warm_up = (POOLS["tiers"], 10 * rig.seconds, f"--rw=randread {ZIPF}")
+    warm_up = (POOLS["tiers"], 20 * rig.seconds, f"--rw=randread --iodepth=64 {ZIPF}")
     rates = vm.rates(rig, 2 * [FAST_BYTES] + 4 * [SLOW_BYTES], SET_UP, [warm_up, *jobs])
     for (workload, pool), rate in zip(samples, rates[1:]):
         table.add(workload, pool, rate)

@@ -24,13 +24,13 @@ READ_RATE, WRITE_RATE = 7, 48  # fields of fio's terse output
 def rates(rig: Rig, drives: Sequence[int], set_up: str,
           jobs: Sequence[tuple[str, float, str]]) -> list[float]:
     """Boots with NVMe drives of these sizes, /dev/vmdisk0 and so on, and runs `set_up`. Then
-    each job, which is a device, seconds and fio's options, sends it requests of 4 KiB at depth 32.
-    Returns their requests a second."""
+    each job, which is a device, seconds and fio's options, sends it requests of 4 KiB. Returns
+    their requests a second."""
     options: list[object] = []
     for number, size in enumerate(drives):
         run("truncate", "--size", size, rig.path / f"drive{number}")
         options += ["--disk", rig.path / f"drive{number}"]
-    load = ("fio --minimal --thread --direct=1 --ioengine=libaio --bs=4k --iodepth=32 --time_based "
+    load = ("fio --minimal --thread --direct=1 --ioengine=libaio --bs=4k --time_based "
             "--randrepeat=0 --norandommap --gtod_reduce=1") + "".join(
         f" --name=job --stonewall --filename={device} --runtime={seconds * 1000:.0f}ms {more}"
         for device, seconds, more in jobs)
