@@ -1,6 +1,9 @@
 /* Finding the pool among the host's disks. A device is known by its header, not by its path. */
 #include "hot/tail.h"
 
+/* Taking a device out is final, and at boot a drive may only be late. */
+#define LATE_DRIVE_US (20 * TB_SECOND_US)
+
 struct find {
     struct tb_disk *disk;
     struct tb_header header;
@@ -63,6 +66,55 @@ static struct find *find_member(const struct search *search, const struct tb_mem
     return best;
 }
 
+/* What `judge` has on record of the other's device. */
+static enum tb_member_state state_by(const struct find *judge, const struct find *other)
+{
+    unsigned place = other->header.place;
+    const struct tb_member *member = &judge->header.members[place];
+    return memcmp(member->id, other->header.members[place].id, TB_ID_BYTES) == 0 ? member->state
+                                                                                 : TB_MEMBER_VACANT;
+}
+
+/* A device that is merely old never calls a survivor failed, and is not what the roll last saw. */
+static int check_split(const struct search *search, struct tb_error *error)
+{
+    const struct find *newest = search->newest;
+    for (const struct find *find = search->finds; find < search->finds + search->count; find++) {
+        if (!find->ours || find->error.code)
+            continue;
+        enum tb_member_state theirs = state_by(find, newest);
+        enum tb_member_state ours = state_by(newest, find);
+        bool noted = find->header.membership == search->roll.membership;
+        if ((theirs == TB_MEMBER_FAILED || (theirs == TB_MEMBER_VACANT && noted)) &&
+            (ours == TB_MEMBER_FAILED || ours == TB_MEMBER_VACANT))
+            return tb_fail(error, -ESTALE,
+                           "%s and %s have each gone on without the other: take away the one whose "
+                           "writes you give up",
+                           find->disk->path, newest->disk->path);
+    }
+    return 0;
+}
+
+/* A device that was named for reassembly, and is not where it was, may be a copy. The devices that
+ * its header leads to would then be the original's. */
+static int check_named(const struct search *search, size_t named, struct tb_error *error)
+{
+    const struct find *end = search->finds + named;
+    const struct find *moved = NULL;
+    for (const struct find *find = search->finds; find < end; find++)
+        if (find->ours &&
+            strcmp(find->disk->path, find->header.members[find->header.place].path) != 0)
+            moved = find;
+    for (const struct find *find = end; find < search->finds + search->count; find++)
+        if (find->ours && moved && search->roll.membership == 0)
+            return tb_fail(error, -EXDEV,
+                           "%s has moved or is a copy, and %s is of the same pool but was not "
+                           "named: remove the pool's directory, and reassemble it from all of its "
+                           "devices or from copies of all",
+                           moved->disk->path, find->disk->path);
+    return 0;
+}
+
 static bool has_path(const struct search *search, const char *path)
 {
     for (size_t i = 0; i < search->count; i++)
@@ -108,6 +160,21 @@ static int look_further(struct search *search, struct tb_error *error)
         look_at(search, disk);
     }
     return 0;
+}
+
+static int look_patiently(struct search *search, struct tb_error *error)
+{
+    struct tb_tasks *tasks = search->hot->tasks;
+    uint64_t until_us = tb_now_us(tasks) + LATE_DRIVE_US;
+    int result = look_further(search, error);
+    if (result == 0 && misses_a_drive(search))
+        tb_log(LOG_WARNING, "one of the pool's drives is missing; waiting for it");
+    while (result == 0 && misses_a_drive(search) && tb_now_us(tasks) < until_us) {
+        result = tb_task_sleep(tasks, tb_now_us(tasks) + TB_SECOND_US, TB_ENDLESS);
+        if (result == 0)
+            result = look_further(search, error);
+    }
+    return result;
 }
 
 /* Why a live member cannot be used, or NULL. */
@@ -162,6 +229,9 @@ static void take_members(struct search *search)
     tb_hot_regroup(hot);
     hot->layout = tb_map_keeper(hot)->layout;
     uint32_t failing = tail->stamp == tb_tail_stamp(hot) ? tail->failing : 0;
+    TB_DEVICE_EACH(device, hot)
+    if (!tb_member_is_live(device->member))
+        failing &= ~(1U << device->place);
     tail->failing = failing;
     TB_DEVICE_EACH(device, hot)
     if (tb_member_is_live(device->member) && fault_of(search, device->place))
@@ -196,9 +266,14 @@ int tb_hot_assemble(struct tb_hot *hot, struct tb_error *error)
     for (size_t i = 0; i < TB_COUNT(env->disks); i++)
         if (env->disks[i])
             look_at(&search, env->disks[i]);
-    int result = look_further(&search, error);
+    size_t named = search.count;
+    int result = look_patiently(&search, error);
     if (result == 0)
         result = refuse(&search, error);
+    if (result == 0)
+        result = check_named(&search, named, error);
+    if (result == 0)
+        result = check_split(&search, error);
     if (result == 0)
         result = check_keepers(&search, error);
     if (result == 0)

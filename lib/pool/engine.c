@@ -290,6 +290,8 @@ int tb_engine_stop(struct tb_call *call)
     }
     tb_cooling_stop(pool);
     tb_journal_stop(&pool->hot);
+    /* Twice, so that an image taken while the pool ran is too old to be trusted. */
+    tb_hot_write_header(&pool->hot, NULL);
     pool->hot.header.mirrors_agree = pool->tending.unsure == 0;
     tb_hot_write_header(&pool->hot, NULL);
     tb_hot_stop(&pool->hot);
