@@ -97,13 +97,14 @@ struct tb_env {
                       struct tb_store **store, struct tb_error *error);
     /* The 32 bytes that stand for the key in a user's file. It blocks. */
     int (*read_key)(struct tb_env *env, const char *path, uint8_t *digest, struct tb_error *error);
-    /* The next three block, and are called one at a time. A `fresh` disk is PATH[:SIZE] and must
+    /* The next two block, and are called one at a time. A `fresh` disk is PATH[:SIZE] and must
      * hold nothing. Without a path, it opens any further device of the pool. `undo` puts the latest
      * of those back as it was. */
     int (*open_disk)(struct tb_env *env, const char *path, bool fresh, struct tb_disk **disk,
                      struct tb_error *error);
     void (*close_disk)(struct tb_env *env, struct tb_disk *disk, bool undo);
-    /* `paths` has an entry, or NULL, for each of the TB_MAX_DEVICES places. */
+    /* It blocks, beside those. `paths` has an entry, or NULL, for each of the TB_MAX_DEVICES
+     * places. */
     int (*save_roll)(struct tb_env *env, const struct tb_roll *roll, char *const *paths,
                      struct tb_error *error);
     /* Whether disk I/O goes through the page cache from now on. */

@@ -217,8 +217,7 @@ static void take_members(struct search *search)
     struct tb_tail *tail = tb_tail_of(hot);
     hot->header = search->newest->header;
     tb_slots_init(&hot->slots, hot->header.geometry.extent_bytes);
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         unsigned place = (unsigned)(device - hot->devices);
         struct find *find = find_member(search, &hot->header.members[place]);
         tb_device_attach(hot, place, find ? find->disk : NULL);
@@ -229,17 +228,17 @@ static void take_members(struct search *search)
     tb_hot_regroup(hot);
     hot->layout = tb_map_keeper(hot)->layout;
     uint32_t failing = tail->stamp == tb_tail_stamp(hot) ? tail->failing : 0;
-    TB_DEVICE_EACH(device, hot)
-    if (!tb_member_is_live(device->member))
-        failing &= ~(1U << device->place);
+    TB_DEVICE_EACH (device, hot)
+        if (!tb_member_is_live(device->member))
+            failing &= ~(1U << device->place);
     tail->failing = failing;
-    TB_DEVICE_EACH(device, hot)
-    if (tb_member_is_live(device->member) && fault_of(search, device->place))
-        tb_device_take_out(device, fault_of(search, device->place));
-    TB_DEVICE_EACH(device, hot)
-    if (failing >> device->place & 1 &&
-        !tb_device_take_out(device, "it failed just before the daemon ended"))
-        tail->stamp = 0;
+    TB_DEVICE_EACH (device, hot)
+        if (tb_member_is_live(device->member) && fault_of(search, device->place))
+            tb_device_take_out(device, fault_of(search, device->place));
+    TB_DEVICE_EACH (device, hot)
+        if (failing >> device->place & 1 &&
+            !tb_device_take_out(device, "it failed just before the daemon ended"))
+            tail->stamp = 0;
 }
 
 static int refuse(const struct search *search, struct tb_error *error)

@@ -43,8 +43,12 @@ struct tb_device {
     _Atomic bool written; /* since the last ticket */
     _Atomic uint64_t errors;
     _Atomic uint64_t latency_us;
-    unsigned header_copy;  /* one that is known to be whole */
-    uint32_t last_shifted; /* the slot that a copy from another device took last */
+    uint64_t answered_tick; /* when the latest transfer that it has ended began; under the flights'
+                               lock */
+    uint64_t witness_tick;  /* the same, one tick ago */
+    bool probed;            /* it is being asked for a sign of life */
+    unsigned header_copy;   /* one that is known to be whole */
+    uint32_t last_shifted;  /* the slot that a copy from another device took last */
     struct tb_syncs syncs;
     char problem[160];
 };
@@ -95,10 +99,12 @@ int tb_hot_transfer(struct tb_hot *hot, enum tb_io_op op, const struct tb_span *
 int tb_hot_transfer_cell(void *hot, enum tb_io_op op, uint64_t cell, size_t bytes, void *data);
 
 void tb_watchdog_start(struct tb_hot *hot);
+uint64_t tb_watchdog_timeout_ms(const struct tb_hot *hot);
 void tb_watchdog_guard(struct tb_hot *hot, bool guarded);
 
-/* Fails the device's transfers that are in flight. */
-void tb_device_ground(struct tb_device *device);
+/* Fails the device's transfers that are in flight; without `all`, only those that a verdict on it
+ * may have to wait for, which can do no harm. */
+void tb_device_ground(struct tb_device *device, bool all);
 
 /* Health. */
 

@@ -2,7 +2,8 @@
  *
  * The kernel cannot take back a transfer that a device has. So where the pool could go on without
  * the device, a flight stands in for each transfer, and reads into a buffer of its own: if it ends
- * late, it harms nothing. A late write may send garbage, but only to a device that is out. */
+ * late, it harms nothing. A late write may send whatever its buffer holds by then, so one is given
+ * up only once its device is durably out. */
 #include "hot/hot.h"
 
 #include <stdatomic.h>
@@ -39,6 +40,7 @@ static void land(struct tb_flight *flight, struct tb_io *io)
     uint64_t taken_us = tb_now_us(hot->tasks) - flight->started_us + 1;
     pthread_mutex_lock(&hot->flights.lock);
     unlist(flight);
+    device->answered_tick = tb_max(device->answered_tick, flight->tick);
     uint64_t usual_us = device->latency_us ? device->latency_us : taken_us;
     device->latency_us = tb_div_up(usual_us * (LATENCY_MEMORY - 1) + taken_us, LATENCY_MEMORY);
     pthread_mutex_unlock(&hot->flights.lock);
@@ -104,13 +106,15 @@ void tb_device_submit(struct tb_device *device, struct tb_io *io, bool timed)
         loop->submit(loop, &flight->io);
 }
 
-void tb_device_ground(struct tb_device *device)
+void tb_device_ground(struct tb_device *device, bool all)
 {
     struct tb_flights *flights = &device->hot->flights;
     pthread_mutex_lock(&flights->lock);
     for (struct tb_flight *flight = flights->newest, *older; flight; flight = older) {
         older = flight->older;
-        if (flight->device != device)
+        bool harmless =
+            flight->io.op != TB_IO_WRITE || flight->io.offset_bytes < device->layout.catalog_at;
+        if (flight->device != device || !(all || harmless))
             continue;
         unlist(flight);
         struct tb_io *io = atomic_exchange(&flight->original, NULL);
@@ -120,32 +124,76 @@ void tb_device_ground(struct tb_device *device)
     pthread_mutex_unlock(&flights->lock);
 }
 
-/* A device that hangs, other than those in `spared`. */
-static struct tb_device *find_hung(struct tb_flights *flights, uint32_t spared)
+/* The oldest transfer of one device, other than those in `spared`, that has taken over `ticks`. */
+static struct tb_device *find_slow(struct tb_flights *flights, uint64_t ticks, uint32_t spared,
+                                   uint64_t *since_tick)
 {
-    struct tb_device *hung = NULL;
+    struct tb_device *slow = NULL;
     pthread_mutex_lock(&flights->lock);
-    for (const struct tb_flight *flight = flights->newest; flight; flight = flight->older)
-        if (flights->ticks - flight->tick > TIMEOUT_TICKS &&
-            !(flight->device->member && spared >> flight->device->place & 1))
-            hung = flight->device;
+    for (const struct tb_flight *flight = flights->newest; flight; flight = flight->older) {
+        if (flights->ticks - flight->tick > ticks &&
+            !(flight->device->member && spared >> flight->device->place & 1)) {
+            slow = flight->device;
+            *since_tick = flight->tick;
+        }
+    }
     pthread_mutex_unlock(&flights->lock);
-    return hung;
+    return slow;
 }
 
-static void tick(struct tb_flights *flights)
+static void probe(void *argument)
 {
+    struct tb_device *device = argument;
+    struct tb_span span = {device, 0, TB_BLOCK_BYTES, tb_alloc_buffer(TB_BLOCK_BYTES)};
+    tb_hot_transfer(device->hot, TB_IO_READ, &span, 1, TB_TRANSFER_BARE, NULL);
+    device->probed = false;
+    free(span.data);
+}
+
+/* If all devices stall together, the fault is none of theirs, and taking them out only loses data.
+ */
+static bool hangs_alone(const struct tb_device *hung, uint64_t since_tick)
+{
+    TB_DEVICE_EACH (device, hung->hot)
+        if (device != hung && device->health < TB_DEVICE_FAILING &&
+            device->witness_tick > since_tick + TIMEOUT_TICKS / 4)
+            return true;
+    return false;
+}
+
+static void tick(struct tb_hot *hot)
+{
+    struct tb_flights *flights = &hot->flights;
+    uint64_t since_tick = 0;
+    uint32_t seen = 0;
     pthread_mutex_lock(&flights->lock);
     flights->ticks++;
     pthread_mutex_unlock(&flights->lock);
-    uint32_t spared = 0;
-    for (struct tb_device *device; (device = find_hung(flights, spared));) {
-        device->errors++;
+    for (struct tb_device *device;
+         (device = find_slow(flights, TIMEOUT_TICKS, seen, &since_tick));) {
+        device->errors += device->health < TB_DEVICE_FAILING;
+        seen |= device->member ? 1U << device->place : 0;
         if (!device->member)
-            tb_device_ground(device);
-        else if (!tb_device_take_out(device, "it did not answer within device-timeout"))
-            spared |= 1U << device->place;
+            tb_device_ground(device, true);
+        else if (hangs_alone(device, since_tick))
+            tb_device_take_out(device, "it did not answer within device-timeout");
     }
+    bool slow = find_slow(flights, TIMEOUT_TICKS / 2, 0, &since_tick);
+    pthread_mutex_lock(&flights->lock);
+    TB_DEVICE_EACH (device, hot) {
+        device->witness_tick = device->answered_tick;
+        if (slow && !device->probed && device->health < TB_DEVICE_FAILING) {
+            device->probed = true;
+            tb_task_spawn(hot->tasks, &hot->chores, probe, device);
+        }
+    }
+    pthread_mutex_unlock(&flights->lock);
+}
+
+/* The setting is 0 until the catalog has been read. */
+uint64_t tb_watchdog_timeout_ms(const struct tb_hot *hot)
+{
+    return *hot->flights.timeout_ms ? *hot->flights.timeout_ms : 30000;
 }
 
 static void watch(void *argument)
@@ -153,14 +201,13 @@ static void watch(void *argument)
     struct tb_hot *hot = argument;
     struct tb_flights *flights = &hot->flights;
     while (!flights->closing) {
-        /* The setting is 0 until the catalog has been read, and may change during a nap. */
-        uint64_t timeout_ms = *flights->timeout_ms ? *flights->timeout_ms : 30000;
+        uint64_t timeout_ms = tb_watchdog_timeout_ms(hot);
         uint64_t until_us = flights->guarded && timeout_ms != TB_NEVER
                                 ? tb_after_ms(tb_now_us(hot->tasks), timeout_ms / TIMEOUT_TICKS)
                                 : TB_NEVER;
         tb_task_watch_until(hot->tasks, &flights->watchdog, until_us);
         if (tb_now_us(hot->tasks) >= until_us)
-            tick(flights);
+            tick(hot);
     }
 }
 

@@ -88,6 +88,25 @@ static void apply(const struct fold *fold, size_t change, uint8_t *entry)
     tb_entry_encode(header, &record, entry);
 }
 
+/* Damage in one keeper's table must not spread to the other's. The entries of the changes from
+ * `end` on may be torn, and are not looked at. */
+static bool is_whole(const struct fold *fold, size_t end, uint64_t at, uint64_t bytes,
+                     const uint8_t *window)
+{
+    const struct tb_layout *layout = &fold->hot->layout;
+    uint64_t low = tb_div_up(at - layout->table_at, layout->entry_bytes);
+    uint64_t high =
+        tb_min((at + bytes - layout->table_at) / layout->entry_bytes,
+               end < fold->count ? fold->changes[end] >> 32 : fold->header.geometry.slots);
+    for (uint64_t slot = low; slot < high; slot++) {
+        struct tb_record record = {.number = (uint32_t)slot};
+        if (!tb_entry_decode(&fold->header, &record,
+                             window + (layout->table_at + slot * layout->entry_bytes - at)))
+            return false;
+    }
+    return true;
+}
+
 static int update_table(const struct fold *fold, struct tb_error *error)
 {
     struct tb_hot *hot = fold->hot;
@@ -105,7 +124,10 @@ static int update_table(const struct fold *fold, struct tb_error *error)
             break;
         for (size_t change = first; change < end; change++)
             apply(fold, change, window + (entry_at(fold, change) - at));
-        result = tb_map_write(hot, at, bytes, window);
+        if (__builtin_popcount(tb_map_keepers(hot)) > 1 && !is_whole(fold, end, at, bytes, window))
+            result = tb_device_damaged(fold->keeper, error, "its slot table fails its checksum");
+        else
+            result = tb_map_write(hot, at, bytes, window);
     }
     free(window);
     return result;
@@ -162,6 +184,56 @@ static int fold_from(struct tb_device *keeper, uint64_t end_position, struct tb_
     return tb_hot_check(hot, error) < 0 ? hot->failure.code : result;
 }
 
+/* How far one keeper's copy of the oldest segment goes. */
+struct reach {
+    uint64_t position; /* without a gap */
+    uint64_t batches;
+};
+
+static int measure(struct tb_device *keeper, uint8_t *segment, struct reach *reach)
+{
+    const struct tb_hot *hot = keeper->hot;
+    const struct tb_header *header = &hot->header;
+    size_t bytes = header->geometry.segment_bytes;
+    int result = tb_map_read(keeper, hot->layout.journal_at + header->segment % 2 * bytes, bytes,
+                             segment, NULL);
+    *reach = (struct reach){header->position, 0};
+    for (size_t at = 0, size; at < bytes && result == 0; at += size ? size : TB_BLOCK_BYTES) {
+        struct tb_batch batch;
+        size = tb_batch_open(&batch, header, segment + at, bytes - at);
+        size = size && batch.segment == header->segment ? size : 0;
+        reach->batches += size > 0;
+        if (size && batch.position == reach->position)
+            reach->position += tb_codec_left(&batch.records);
+    }
+    return result;
+}
+
+/* A last batch that is damaged looks like a torn one, so a recovery goes by the copy that gets
+ * furthest. No crash leaves a keeper more than one batch behind. */
+static struct tb_device *furthest_keeper(struct tb_hot *hot)
+{
+    struct tb_device *best = tb_map_keeper(hot);
+    struct reach reaches[TB_MAX_DEVICES] = {0};
+    uint32_t measured = 0;
+    if (__builtin_popcount(tb_map_keepers(hot)) < 2)
+        return best;
+    uint8_t *segment = tb_alloc_buffer(hot->header.geometry.segment_bytes);
+    TB_DEVICE_EACH (device, hot)
+        if (device->member->keeper && measure(device, segment, &reaches[device->place]) == 0)
+            measured |= 1U << device->place;
+    free(segment);
+    TB_DEVICE_EACH (device, hot)
+        if (device->member->keeper &&
+            reaches[device->place].position > reaches[best->place].position)
+            best = device;
+    TB_DEVICE_EACH (device, hot)
+        if (measured >> device->place & 1 &&
+            reaches[device->place].batches + 1 < reaches[best->place].batches)
+            tb_device_take_out(device, "its journal has old data");
+    return best;
+}
+
 int tb_hot_fold(struct tb_hot *hot, uint64_t end_position, struct tb_error *error)
 {
     struct tb_error found;
@@ -169,7 +241,7 @@ int tb_hot_fold(struct tb_hot *hot, uint64_t end_position, struct tb_error *erro
     int result;
     tb_gate_hold(hot->tasks, &hot->map_gate);
     do {
-        keeper = tb_map_keeper(hot);
+        keeper = end_position == TB_NEVER ? furthest_keeper(hot) : tb_map_keeper(hot);
         result = fold_from(keeper, end_position, &found);
     } while (result < 0 && tb_map_distrust(keeper, &found));
     tb_gate_leave(&hot->map_gate, 1);

@@ -16,8 +16,7 @@ void tb_hashring_build(struct tb_hot *hot, bool warm)
 {
     struct tb_hashring *ring = &hot->rings[warm];
     *ring = (struct tb_hashring){.points = ring->points};
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         if (tb_device_bank(device)->open && device->member->warm == warm) {
             ring->places |= 1U << device->place;
             ring->slots += device->member->slots;
@@ -27,8 +26,7 @@ void tb_hashring_build(struct tb_hot *hot, bool warm)
         return;
     uint64_t all = (uint64_t)__builtin_popcount(ring->places) * AVERAGE_POINTS;
     ring->points = tb_realloc(ring->points, (all + TB_MAX_DEVICES) * sizeof *ring->points);
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         if (!(ring->places >> device->place & 1))
             continue;
         for (uint64_t i = 0; i < tb_div_up(all * device->member->slots, ring->slots); i++)

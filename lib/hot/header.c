@@ -67,18 +67,35 @@ static int write_copies(struct tb_hot *hot, struct tb_header *header)
     return hot->failure.code;
 }
 
-/* The pool can do without the host's note, which guards only against a second failure. */
+static void save_rolls(void *argument)
+{
+    struct tb_hot *hot = argument;
+    while (hot->noted_membership != hot->roll.membership) {
+        struct tb_roll roll = hot->roll;
+        struct tb_error error;
+        if (tb_hot_save_roll(hot, &roll, &error) < 0) {
+            tb_log(LOG_WARNING, "%s", error.message);
+            return;
+        }
+        hot->noted_membership = roll.membership;
+    }
+}
+
+/* The pool can do without the host's note, which guards only against a second failure. And it may
+ * have to: the directory may be on the very drive that hangs. */
 static void tell_host(struct tb_hot *hot, const struct tb_header *header)
 {
-    struct tb_roll roll = {.membership = header->membership, .trusted = places_of(header)};
-    struct tb_error error;
-    memcpy(roll.pool_id, header->pool_id, TB_ID_BYTES);
-    if (header->generation == 0 || hot->noted_membership == roll.membership)
+    struct tb_tasks *tasks = hot->tasks;
+    uint64_t until_us = tb_after_ms(tb_now_us(tasks), tb_watchdog_timeout_ms(hot));
+    if (header->generation == 0 || hot->noted_membership == header->membership)
         return;
-    if (tb_hot_save_roll(hot, &roll, &error) < 0)
-        tb_log(LOG_WARNING, "%s", error.message);
-    else
-        hot->noted_membership = roll.membership;
+    hot->roll = (struct tb_roll){.membership = header->membership, .trusted = places_of(header)};
+    memcpy(hot->roll.pool_id, header->pool_id, TB_ID_BYTES);
+    if (hot->noting.count > 0)
+        return;
+    tb_task_spawn(tasks, &hot->noting, save_rolls, hot);
+    while (hot->noting.count > 0 && tb_now_us(tasks) < until_us)
+        tb_task_watch_until(tasks, &hot->noting.waiters, until_us);
 }
 
 static void conclude(struct tb_hot *hot, const struct tb_header *written)
@@ -86,12 +103,12 @@ static void conclude(struct tb_hot *hot, const struct tb_header *written)
     hot->header.serial = hot->header.least_serial = written->serial;
     hot->header.segment = written->segment;
     hot->header.position = written->position;
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         if (device->health != TB_DEVICE_FAILING ||
             written->members[device->place].state != TB_MEMBER_FAILED)
             continue;
         device->health = TB_DEVICE_OUT;
+        tb_device_ground(device, true);
         tb_tail_of(hot)->failing &= ~(1U << device->place);
         if (hot->changed)
             hot->changed(hot);

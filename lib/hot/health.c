@@ -16,8 +16,7 @@ int tb_hot_damaged(const struct tb_hot *hot, struct tb_error *error, const char 
 
 bool tb_hot_is_settled(struct tb_hot *hot, struct tb_event *event)
 {
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         enum tb_health health = device->health;
         if ((health == TB_DEVICE_SUSPECT || health == TB_DEVICE_FAILING) && !hot->failure.code) {
             tb_waiters_add(&hot->settled, event);
@@ -61,7 +60,7 @@ bool tb_device_take_out(struct tb_device *device, const char *problem)
     device->member->keeper = false;
     hot->header.membership++;
     hot->taken_out++;
-    tb_device_ground(device);
+    tb_device_ground(device, false);
     tb_hot_regroup(hot);
     tb_task_spawn(hot->tasks, &hot->chores, announce, hot);
     return true;
@@ -70,7 +69,8 @@ bool tb_device_take_out(struct tb_device *device, const char *problem)
 void tb_device_fail(struct tb_device *device, int code, const char *what)
 {
     char problem[sizeof device->problem];
-    tb_format(problem, sizeof problem, "%s failed: %s", what, strerror(-code));
+    tb_format(problem, sizeof problem, "%s failed: %s", what,
+              code == -ENODATA ? "Medium error" : strerror(-code));
     device->errors += device->health < TB_DEVICE_FAILING;
     if (!tb_device_take_out(device, problem))
         tb_hot_fail(device, code, what);

@@ -67,10 +67,10 @@ static void save_roll(void *argument)
 
 int tb_hot_save_roll(struct tb_hot *hot, const struct tb_roll *roll, struct tb_error *error)
 {
-    struct errand errand = {.roll = roll, .error = error};
-    TB_DEVICE_EACH(device, hot)
-    errand.paths[device->place] = tb_strdup(device->path);
-    run(hot, save_roll, &errand);
+    struct errand errand = {.env = hot->tasks->env, .roll = roll, .error = error};
+    TB_DEVICE_EACH (device, hot)
+        errand.paths[device->place] = tb_strdup(device->path);
+    tb_task_work(hot->tasks, save_roll, &errand, TB_NEVER);
     for (size_t i = 0; i < TB_MAX_DEVICES; i++)
         free(errand.paths[i]);
     return errand.result;

@@ -46,11 +46,13 @@ struct tb_hot {
     uint64_t taken_out; /* devices, since the start */
 
     struct tb_gate header_gate;
-    struct tb_gate map_gate;   /* held while the table or the catalog changes or is copied */
-    struct tb_gate host_gate;  /* held while the host opens, closes or notes devices */
-    uint64_t noted_membership; /* by the host */
-    struct tb_group chores;    /* the watchdog, and verdicts on devices */
-    struct tb_waiters settled; /* for such a verdict */
+    struct tb_gate map_gate;  /* held while the table or the catalog changes or is copied */
+    struct tb_gate host_gate; /* held while the host opens or closes a device */
+    struct tb_roll roll;      /* that the host should have */
+    struct tb_group noting;
+    uint64_t noted_membership;           /* by the host */
+    struct tb_group chores;              /* the watchdog, and verdicts on devices */
+    struct tb_waiters settled;           /* for such a verdict */
     void (*changed)(struct tb_hot *hot); /* the members or their health; may be NULL */
 
     struct tb_error failure; /* once its code is set, nothing more is written */

@@ -8,28 +8,39 @@
 uint32_t tb_map_keepers(const struct tb_hot *hot)
 {
     uint32_t places = 0;
-    TB_DEVICE_EACH(device, hot)
-    places |= (uint32_t)(device->member->keeper != 0) << device->place;
+    TB_DEVICE_EACH (device, hot)
+        places |= (uint32_t)(device->member->keeper != 0) << device->place;
     return places;
 }
 
 struct tb_device *tb_map_keeper(const struct tb_hot *hot)
 {
     struct tb_device *best = NULL;
-    TB_DEVICE_EACH(device, hot)
-    if (device->member->keeper && (!best || device->member->warm < best->member->warm))
-        best = device;
+    TB_DEVICE_EACH (device, hot)
+        if (device->member->keeper && (!best || device->member->warm < best->member->warm))
+            best = device;
     TB_ASSERT(best);
     return best;
 }
 
+/* Its slots may well be whole, so it stays in the pool, and is given the map anew. */
 bool tb_map_distrust(struct tb_device *keeper, const struct tb_error *error)
 {
-    if (keeper->hot->failure.code || error->code == -EOVERFLOW)
+    struct tb_hot *hot = keeper->hot;
+    if (hot->failure.code || error->code == -EOVERFLOW)
         return false;
-    return tb_device_take_out(keeper, error->code == -EBADMSG
-                                          ? "its copy of the map is damaged"
-                                          : "its copy of the map is unreadable");
+    tb_gate_hold(hot->tasks, &hot->journal.batch);
+    if (keeper->member->keeper && tb_map_keepers(hot) & ~(1U << keeper->place)) {
+        tb_log(LOG_ERR, "the copy of the map on %s is %s, and will be made anew", keeper->path,
+               error->code == -EBADMSG ? "damaged" : "unreadable");
+        keeper->errors++;
+        keeper->member->keeper = false;
+        hot->header.membership++;
+        tb_hot_write_header(hot, NULL);
+        tb_hot_regroup(hot);
+    }
+    tb_gate_leave(&hot->journal.batch, 1);
+    return !keeper->member->keeper && !hot->failure.code;
 }
 
 int tb_map_read(struct tb_device *keeper, uint64_t offset_bytes, uint64_t bytes, void *data,
@@ -44,9 +55,9 @@ int tb_map_write(struct tb_hot *hot, uint64_t offset_bytes, uint64_t bytes, void
 {
     struct tb_span spans[TB_MAX_DEVICES];
     size_t count = 0;
-    TB_DEVICE_EACH(device, hot)
-    if (device->member->keeper && !hot->failure.code)
-        spans[count++] = (struct tb_span){device, offset_bytes, bytes, data};
+    TB_DEVICE_EACH (device, hot)
+        if (device->member->keeper && !hot->failure.code)
+            spans[count++] = (struct tb_span){device, offset_bytes, bytes, data};
     tb_hot_transfer(hot, TB_IO_WRITE, spans, count, TB_TRANSFER_VITAL, NULL);
     return hot->failure.code;
 }
@@ -59,16 +70,15 @@ static bool copy_to(struct tb_device *device, uint64_t at, uint64_t end)
     while (at < end && !hot->failure.code && !hot->tasks->stopping) {
         struct tb_device *keeper = tb_map_keeper(hot);
         struct tb_span span = {device, at, tb_min(end - at, COPY_BYTES), buffer};
-        struct tb_error error;
-        if (tb_map_read(keeper, at, span.length_bytes, buffer, &error) < 0) {
-            if (!tb_map_distrust(keeper, &error))
-                break;
-        } else if (tb_hot_transfer(hot, TB_IO_WRITE, &span, 1,
-                                   TB_TRANSFER_VITAL | TB_TRANSFER_QUIET, NULL) < 0) {
+        int result = tb_map_read(keeper, at, span.length_bytes, buffer, NULL);
+        if (result < 0)
+            tb_device_suspect(keeper, result);
+        else
+            result = tb_hot_transfer(hot, TB_IO_WRITE, &span, 1,
+                                     TB_TRANSFER_VITAL | TB_TRANSFER_QUIET, NULL);
+        if (result < 0)
             break;
-        } else {
-            at += span.length_bytes;
-        }
+        at += span.length_bytes;
     }
     free(buffer);
     return at == end && tb_hot_sync_devices(hot, 1U << device->place) == 0 &&
@@ -109,10 +119,10 @@ uint32_t tb_map_choose_keepers(const struct tb_hot *hot)
     uint32_t chosen = 0;
     for (int i = 0; i < KEEPERS; i++) {
         const struct tb_device *best = NULL;
-        TB_DEVICE_EACH(device, hot)
-        if (tb_device_bank(device)->open && !(chosen >> device->place & 1) &&
-            (!best || rank(device->member) > rank(best->member)))
-            best = device;
+        TB_DEVICE_EACH (device, hot)
+            if (tb_device_bank(device)->open && !(chosen >> device->place & 1) &&
+                (!best || rank(device->member) > rank(best->member)))
+                best = device;
         chosen |= best ? 1U << best->place : 0;
     }
     return chosen;

@@ -50,14 +50,12 @@ void tb_hot_regroup(struct tb_hot *hot)
 {
     unsigned count = 0;
     bool any_stays = false;
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         count++;
         any_stays |=
             tb_member_is_live(device->member) && device->member->state != TB_MEMBER_LEAVING;
     }
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         struct tb_member *member = device->member;
         if (member->state == TB_MEMBER_LEAVING && !any_stays)
             member->state = TB_MEMBER_ACTIVE;
@@ -84,8 +82,7 @@ static uint64_t find_numbers(const struct tb_hot *hot, uint32_t count)
 {
     uint64_t first = 0;
     for (unsigned round = 0; round < TB_MAX_DEVICES; round++) {
-        TB_DEVICE_EACH(device, hot)
-        {
+        TB_DEVICE_EACH (device, hot) {
             uint64_t end = (uint64_t)device->member->first + device->member->slots;
             if (device->member->first < first + count && first < end)
                 first = end;
@@ -103,8 +100,7 @@ static int plan(struct tb_hot *hot, struct tb_member *member, const struct tb_di
     if (result < 0)
         return result;
     uint64_t first = find_numbers(hot, member->slots);
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         uint64_t entries = device->member->entries;
         if (tb_member_is_live(device->member) && first + member->slots > entries)
             return tb_fail(error, -EFBIG,
@@ -196,7 +192,7 @@ int tb_hot_drop(struct tb_device *device, struct tb_error *error)
         device->health = TB_DEVICE_OUT;
         device->member->state = TB_MEMBER_VACANT;
         hot->header.membership++;
-        tb_device_ground(device);
+        tb_device_ground(device, true);
         tb_waiters_wake(&device->syncs.next);
         tb_slots_assign(&hot->slots, device->place, 0, 0);
     }

@@ -16,19 +16,19 @@ int tb_hot_format(struct tb_hot *hot, const struct tb_header *plan, const char *
     tb_hot_regroup(hot);
     tb_watchdog_start(hot);
     uint32_t keepers = tb_map_choose_keepers(hot);
-    TB_DEVICE_EACH(device, hot)
-    device->member->keeper = keepers >> device->place & 1;
+    TB_DEVICE_EACH (device, hot)
+        device->member->keeper = keepers >> device->place & 1;
     hot->layout = tb_map_keeper(hot)->layout;
 
     struct tb_catalog catalog = {.settings = {(uint8_t *)settings, (uint32_t)strlen(settings)}};
     int result = tb_hot_clear_table(hot, 0, plan->geometry.slots, error);
-    TB_DEVICE_EACH(device, hot)
-    tb_hot_save_heat(device, NULL, NULL);
+    TB_DEVICE_EACH (device, hot)
+        tb_hot_save_heat(device, NULL, NULL);
     if (result == 0 && tb_catalog_write(hot, &catalog, hot->header.segment) == 0)
         tb_hot_write_header(hot, NULL);
-    TB_DEVICE_EACH(device, hot)
-    if (device->health >= TB_DEVICE_FAILING)
-        return tb_fail(error, -EIO, "%s cannot be used: %s", device->path, device->problem);
+    TB_DEVICE_EACH (device, hot)
+        if (device->health >= TB_DEVICE_FAILING)
+            return tb_fail(error, -EIO, "%s cannot be used: %s", device->path, device->problem);
     return result < 0 ? result : tb_hot_check(hot, error);
 }
 
@@ -90,6 +90,7 @@ void tb_hot_stop(struct tb_hot *hot)
     hot->flights.closing = true;
     tb_waiters_wake(&hot->flights.watchdog);
     tb_task_join(hot->tasks, &hot->chores);
+    tb_task_join(hot->tasks, &hot->noting);
 }
 
 static int verify_header(struct tb_device *device, struct tb_error *error)
@@ -117,8 +118,7 @@ int tb_hot_verify(struct tb_hot *hot, struct tb_error *error)
 {
     tb_gate_hold(hot->tasks, &hot->map_gate);
     int result = tb_hot_check(hot, error);
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         if (result == 0)
             result = verify_header(device, error);
         if (result == 0 && device->member->keeper)

@@ -22,8 +22,11 @@ void tb_hot_fail(struct tb_device *device, int code, const char *what)
     tb_waiters_wake(&hot->journal.writer);
     tb_waiters_wake(&hot->slots.room);
     tb_waiters_wake(&hot->settled);
-    TB_DEVICE_EACH(each, hot)
-    tb_waiters_wake(&each->syncs.next);
+    TB_DEVICE_EACH (each, hot) {
+        tb_waiters_wake(&each->syncs.next);
+        if (each->health == TB_DEVICE_FAILING)
+            tb_device_ground(each, true);
+    }
 }
 
 int tb_hot_check(const struct tb_hot *hot, struct tb_error *error)
@@ -42,8 +45,8 @@ static void collect(struct tb_device *device, uint64_t ticket)
 uint64_t tb_sync_ticket(struct tb_hot *hot)
 {
     hot->tickets++;
-    TB_DEVICE_EACH(device, hot)
-    collect(device, hot->tickets);
+    TB_DEVICE_EACH (device, hot)
+        collect(device, hot->tickets);
     return hot->tickets;
 }
 
@@ -97,8 +100,7 @@ static struct tb_waiters *pursue(struct tb_device *device, uint64_t ticket, stru
 static bool pursue_all(struct tb_hot *hot, uint64_t ticket, uint32_t forced, struct tb_event *event)
 {
     struct tb_waiters *awaited = NULL;
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         uint64_t needed =
             forced ? (forced >> device->place & 1) * ticket : tb_min(device->syncs.owed, ticket);
         struct tb_waiters *waiters = pursue(device, needed, event->loop);

@@ -87,6 +87,7 @@ struct tb_piece {
     uint8_t *scratch; /* one extent, where `data` cannot go to the device as it is */
     bool locked;      /* it has the slots locked, rather than held */
     bool whole;       /* the rest of the slot is written too, as zeros */
+    bool fresh;       /* the slot has no valid sector */
     uint32_t aside;
     uint64_t gen;      /* of the cut that the aside is for */
     uint64_t position; /* in the journal, after the record that unseals the slot */

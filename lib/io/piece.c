@@ -336,7 +336,12 @@ static void start_write(struct tb_piece *piece)
         transfer(piece, TB_PIECE_WRITE);
     } else {
         bool ragged = (piece->first_byte | piece->end_byte) & (piece->align_bytes - 1);
-        transfer(piece, ragged ? TB_PIECE_MERGE_READ : TB_PIECE_WRITE);
+        if (ragged && piece->fresh) {
+            uint32_t first_byte = piece->first_byte & ~(piece->align_bytes - 1);
+            memset(piece->scratch + first_byte, 0,
+                   tb_round_up(piece->end_byte, piece->align_bytes) - first_byte);
+        }
+        transfer(piece, ragged && !piece->fresh ? TB_PIECE_MERGE_READ : TB_PIECE_WRITE);
     }
 }
 

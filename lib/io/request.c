@@ -2,7 +2,8 @@
 #include "io/lane.h"
 
 #define SCRATCH_BYTES (4 * TB_MIB)
-#define MAX_RESTARTS  4
+#define MIN_RESTARTS  4
+#define MAX_RESTARTS  16
 
 struct tb_lane *tb_lane_create(struct tb_pool *pool, struct tb_loop *loop)
 {
@@ -57,7 +58,10 @@ bool tb_work_may_use(struct tb_work *work, uint32_t slot)
 
 bool tb_work_may_restart(const struct tb_work *work)
 {
-    return work->lane->pool->hot.flights.guarded && work->restarts < MAX_RESTARTS;
+    /* Each of its extents may have a fault of its own. */
+    uint64_t extents = tb_request_of(work)->length_bytes / work->lane->extent_bytes;
+    return work->lane->pool->hot.flights.guarded &&
+           work->restarts < tb_min(MIN_RESTARTS + 2 * extents, MAX_RESTARTS);
 }
 
 /* Doing its first part twice does no harm, as it has not been acknowledged. */

@@ -49,6 +49,7 @@ static bool write_new(struct tb_work *work, const struct tb_spot *spot, struct t
     tb_resident_set_mapped(pool, slot, !blank);
     *piece = make_piece(work, spot, slot, tb_slots_twin(&pool->hot.slots, slot), scratch, true);
     (*piece)->whole = whole;
+    (*piece)->fresh = true;
     return true;
 }
 
@@ -66,6 +67,15 @@ static bool find_aside_room(struct tb_work *work, uint64_t extent)
     return false;
 }
 
+/* The volume's last extent may be a short one. */
+static bool replaces_extent(const struct tb_volume *volume, const struct tb_spot *spot)
+{
+    uint32_t extent_bytes = volume->pool->extent_bytes;
+    return spot->first_byte == 0 &&
+           (spot->end_byte == extent_bytes ||
+            spot->extent * extent_bytes + spot->end_byte >= volume->size_bytes);
+}
+
 /* The lost slot stays until the new one is recorded, or a crash would uncover the store's old data.
  */
 static bool write_lost(struct tb_work *work, const struct tb_spot *spot, uint32_t lost,
@@ -73,7 +83,9 @@ static bool write_lost(struct tb_work *work, const struct tb_spot *spot, uint32_
 {
     struct tb_pool *pool = work->lane->pool;
     uint32_t twin = TB_NO_SLOT;
-    if (!spot->direct && !tb_lane_has_scratch(work))
+    bool whole = spot->end_byte < pool->extent_bytes;
+    bool scratch = whole || !spot->direct;
+    if (scratch && !tb_lane_has_scratch(work))
         return false;
     if (!tb_space_has_slots(pool, true)) {
         tb_waiters_add(&pool->hot.slots.room, &work->event);
@@ -82,7 +94,8 @@ static bool write_lost(struct tb_work *work, const struct tb_spot *spot, uint32_
     uint32_t slot = tb_space_take(pool, spot->key, TB_NO_SLOT, &twin);
     tb_slots_flag(&pool->hot.slots, lost, TB_SLOT_LOCKED, TB_SLOT_SEALED);
     tb_resident_write(pool, lost);
-    *piece = make_piece(work, spot, slot, twin, !spot->direct, true);
+    *piece = make_piece(work, spot, slot, twin, scratch, true);
+    (*piece)->whole = whole;
     (*piece)->lost = lost;
     return true;
 }
@@ -97,8 +110,7 @@ static bool write_over(struct tb_work *work, const struct tb_spot *spot, uint32_
         tb_waiters_add(tb_slots_waiters(slots, slot), &work->event);
         return false;
     }
-    if (tb_resident_is(pool, slot, TB_SLOT_LOST) &&
-        spot->end_byte - spot->first_byte == pool->extent_bytes)
+    if (tb_resident_is(pool, slot, TB_SLOT_LOST) && replaces_extent(volume, spot))
         return write_lost(work, spot, slot, piece);
     if (!tb_work_may_use(work, slot)) {
         work->result = -EIO;

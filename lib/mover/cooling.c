@@ -117,8 +117,8 @@ static void save_heat(struct tb_pool *pool)
 {
     if (pool->touched && !pool->hot.failure.code) {
         pool->touched = false;
-        TB_DEVICE_EACH(device, &pool->hot)
-        tb_hot_save_heat(device, heat_of, pool);
+        TB_DEVICE_EACH (device, &pool->hot)
+            tb_hot_save_heat(device, heat_of, pool);
     }
 }
 

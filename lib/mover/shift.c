@@ -41,8 +41,12 @@ static bool copy(const struct tb_shifts *shifts, struct tb_shift *first, uint32_
     struct tb_pool *pool = shifts->pool;
     size_t bytes = (size_t)count * pool->extent_bytes;
     uint8_t *data = tb_alloc_buffer(shifts->rebalancing ? 2 * bytes : bytes);
-    bool copied = transfer(pool, TB_IO_READ, first, count, false, data) == 0 &&
-                  transfer(pool, TB_IO_WRITE, first, count, true, data) == 0;
+    bool copied = transfer(pool, TB_IO_READ, first, count, false, data) == 0;
+    int result = copied ? transfer(pool, TB_IO_WRITE, first, count, true, data) : 0;
+    copied &= result == 0;
+    /* A write waits for this twin, which is as if that had failed. */
+    if (result < 0 && count == 1 && first->kind == TB_SHIFT_MIRROR && !shifts->rebalancing)
+        tb_resident_blame(pool, first->target, first->slot, true, result);
     if (copied && shifts->rebalancing) {
         copied = transfer(pool, TB_IO_READ, first, count, true, data + bytes) == 0;
         if (copied && memcmp(data, data + bytes, bytes) != 0) {

@@ -67,8 +67,7 @@ void tb_space_review(struct tb_pool *pool)
 {
     bool wake =
         pool->space.allocated && is_mostly_dirty(pool) && pool->wanted < pool->space.shipment;
-    TB_DEVICE_EACH(device, &pool->hot)
-    {
+    TB_DEVICE_EACH (device, &pool->hot) {
         const struct tb_bank *bank = tb_device_bank(device);
         uint64_t reserve = reserve_of(device->member->slots);
         if (bank->free.count <= reserve / 2 && bank->leaving && pool->hot.slots.limbo != TB_NO_SLOT)
@@ -105,9 +104,9 @@ uint32_t tb_space_take(struct tb_pool *pool, uint64_t key, uint32_t neighbour, u
 bool tb_space_has_slots(struct tb_pool *pool, bool mirrored)
 {
     uint32_t places = 0;
-    TB_DEVICE_EACH(device, &pool->hot)
-    if (tb_device_bank(device)->open && tb_device_bank(device)->free.count > 0)
-        places |= 1U << device->place;
+    TB_DEVICE_EACH (device, &pool->hot)
+        if (tb_device_bank(device)->open && tb_device_bank(device)->free.count > 0)
+            places |= 1U << device->place;
     bool room = (places & pool->hot.rings[tb_pool_is_all_warm(pool)].places) &&
                 (!mirrored || !tb_pool_mirrors(pool) || (places & (places - 1)));
     if (!room)
@@ -210,9 +209,9 @@ static bool take_victims(struct choice choice, uint64_t count, const char *reaso
     if (!tb_device_bank(choice.device)->open)
         return false;
     uint64_t below = 0;
-    TB_DEVICE_EACH(device, &pool->hot)
-    if (device->member->warm && tb_device_bank(device)->open)
-        below += tb_device_bank(device)->free.count;
+    TB_DEVICE_EACH (device, &pool->hot)
+        if (device->member->warm && tb_device_bank(device)->open)
+            below += tb_device_bank(device)->free.count;
     choice.sink &= below > 0 && !choice.device->member->warm;
     count = tb_min(count, choice.sink ? tb_min(below, tb_shifts_limit(pool)) : VICTIMS);
     uint32_t found = 0;
@@ -235,8 +234,7 @@ static bool take_victims_everywhere(struct choice choice, uint64_t count, const 
 {
     struct tb_hot *hot = &choice.pool->hot;
     bool progress = false;
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         choice.device = device;
         if (device != choice.twins && count > 0)
             progress |= take_victims(
@@ -273,8 +271,7 @@ static bool make_room(struct tb_pool *pool, bool *stuck)
     struct tb_space *space = &pool->space;
     bool progress = false;
     bool starved = true;
-    TB_DEVICE_EACH(device, &pool->hot)
-    {
+    TB_DEVICE_EACH (device, &pool->hot) {
         bool cleared = clear_device(pool, device);
         progress |= cleared;
         *stuck |= device_excess(device) > 0;
@@ -329,9 +326,9 @@ static uint64_t dirty_room(const struct tb_pool *pool)
     uint64_t largest = 0;
     if (!tb_pool_mirrors(pool))
         return hot->slots.count;
-    TB_DEVICE_EACH(device, hot)
-    if (hot->rings[warm].places >> device->place & 1)
-        largest = tb_max(largest, device->member->slots);
+    TB_DEVICE_EACH (device, hot)
+        if (hot->rings[warm].places >> device->place & 1)
+            largest = tb_max(largest, device->member->slots);
     return largest == slots ? tb_min(slots, hot->rings[1].slots)
                             : tb_min(slots / 2, slots - largest);
 }

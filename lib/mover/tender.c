@@ -44,9 +44,9 @@ static void repeat(struct tb_pool *pool, bool *due, bool (*pass)(struct tb_pool 
 
 static bool may_need_salvage(const struct tb_pool *pool)
 {
-    TB_DEVICE_EACH(device, &pool->hot)
-    if (device->health == TB_DEVICE_OUT && tb_bank_used(tb_device_bank(device)) > 0)
-        return true;
+    TB_DEVICE_EACH (device, &pool->hot)
+        if (device->health == TB_DEVICE_OUT && tb_bank_used(tb_device_bank(device)) > 0)
+            return true;
     return pool->tending.faulty;
 }
 
@@ -259,9 +259,9 @@ static void tend_slots(struct pass *pass)
 static uint32_t places_in(const struct tb_hot *hot, enum tb_member_state state)
 {
     uint32_t places = 0;
-    TB_DEVICE_EACH(device, hot)
-    if (device->member->state == state)
-        places |= 1U << device->place;
+    TB_DEVICE_EACH (device, hot)
+        if (device->member->state == state)
+            places |= 1U << device->place;
     return places;
 }
 
@@ -293,8 +293,7 @@ static bool tend_pass(struct tb_pool *pool, bool *moved)
     pass.by_ring = false;
     if (pass.joining)
         tend_slots(&pass);
-    TB_DEVICE_EACH(device, hot)
-    {
+    TB_DEVICE_EACH (device, hot) {
         if (is_over(pool))
             break;
         if (device->member->state == TB_MEMBER_JOINING && pass.joining >> device->place & 1)

@@ -49,10 +49,10 @@ void tb_pool_follow_devices(struct tb_pool *pool)
 void tb_pool_describe_devices(const struct tb_pool *pool, char *problem, size_t capacity)
 {
     tb_format(problem, capacity, "%s", pool->hot.failure.message);
-    TB_DEVICE_EACH(device, &pool->hot)
-    if (!problem[0] && device->member->state == TB_MEMBER_FAILED)
-        tb_format(problem, capacity, "%s is out of the pool: %s; remove it, and add another",
-                  device->path, device->problem);
+    TB_DEVICE_EACH (device, &pool->hot)
+        if (!problem[0] && device->member->state == TB_MEMBER_FAILED)
+            tb_format(problem, capacity, "%s is out of the pool: %s; remove it, and add another",
+                      device->path, device->problem);
     if (!problem[0] && pool->settings.copies > 1 && !tb_pool_mirrors(pool))
         tb_format(problem, capacity, "only one device is left for copies=2; add another");
 }
@@ -66,8 +66,7 @@ int tb_op_device_list(struct tb_call *call,
                                          [TB_MEMBER_LEAVING] = "leaving",
                                          [TB_MEMBER_FAILED] = "failed"};
     uint64_t extent_bytes = call->pool->extent_bytes;
-    TB_DEVICE_EACH(device, &call->pool->hot)
-    {
+    TB_DEVICE_EACH (device, &call->pool->hot) {
         const struct tb_member *member = device->member;
         visit(context, &(struct tb_device_report){
                            .path = device->path,
@@ -136,11 +135,11 @@ int tb_op_device_add(struct tb_call *call, const char *spec, bool warm)
 static struct tb_device *find_device(const struct tb_hot *hot, const char *name)
 {
     struct tb_device *found = NULL;
-    TB_DEVICE_EACH(device, hot)
-    if ((strcmp(device->path, name) == 0 ||
-         strcasecmp(tb_id_text(device->member->id).text, name) == 0) &&
-        (!found || device->member->state == TB_MEMBER_FAILED))
-        found = device;
+    TB_DEVICE_EACH (device, hot)
+        if ((strcmp(device->path, name) == 0 ||
+             strcasecmp(tb_id_text(device->member->id).text, name) == 0) &&
+            (!found || device->member->state == TB_MEMBER_FAILED))
+            found = device;
     return found;
 }
 
@@ -150,8 +149,7 @@ static int check_dispensable(const struct tb_pool *pool, const struct tb_device 
     uint64_t slots[2] = {0};
     uint64_t pinned = 0;
     unsigned others = 0;
-    TB_DEVICE_EACH(other, &pool->hot)
-    {
+    TB_DEVICE_EACH (other, &pool->hot) {
         if (other != device && tb_device_bank(other)->open) {
             slots[other->member->warm] += other->member->slots;
             others++;

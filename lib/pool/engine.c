@@ -215,9 +215,9 @@ static int load_slots(struct tb_call *call, bool unsure)
     tb_slots_grow(&hot->slots, hot->header.geometry.slots);
     hot->changed = follow_devices;
     follow_devices(hot);
-    TB_DEVICE_EACH(device, hot)
-    if (result == 0)
-        result = tb_hot_scan(device, load_entries, &loading, &call->error);
+    TB_DEVICE_EACH (device, hot)
+        if (result == 0)
+            result = tb_hot_scan(device, load_entries, &loading, &call->error);
     return result;
 }
 

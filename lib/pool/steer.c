@@ -70,6 +70,9 @@ int tb_op_demote(struct tb_call *call, const char *volume, struct tb_range range
 
 static int promote(struct tb_volume *volume, const struct order *order)
 {
+    TB_SET_EACH (extent, &volume->dirty, order->run.first, volume->lost ? order->run.end : 0)
+        if (tb_resident_is(volume->pool, tb_resident_find(volume, extent), TB_SLOT_LOST))
+            return tb_volume_check_whole(volume, &order->call->error);
     int result = tb_promote(volume, order->run, order->call, &order->call->error);
     return result < 0 ? result : tb_tiers_promote(volume, order->run, order->call);
 }

@@ -40,17 +40,17 @@ static int call_lost(struct tb_call *call)
 
 static struct tb_device *device_on(const struct host *host, const struct disk *disk)
 {
-    TB_DEVICE_EACH(device, &host->process->pool->hot)
-    if (strcmp(device->path, disk->path) == 0)
-        return device;
+    TB_DEVICE_EACH (device, &host->process->pool->hot)
+        if (strcmp(device->path, disk->path) == 0)
+            return device;
     return NULL;
 }
 
 static unsigned count_devices(const struct host *host)
 {
     unsigned count = 0;
-    TB_DEVICE_EACH(device, &host->process->pool->hot)
-    count += tb_member_is_live(device->member);
+    TB_DEVICE_EACH (device, &host->process->pool->hot)
+        count += tb_member_is_live(device->member);
     return count;
 }
 
@@ -157,9 +157,9 @@ static void mend_losses(struct host *host)
 static bool is_redundant(const struct tb_pool *pool)
 {
     const struct tb_hot *hot = &pool->hot;
-    TB_DEVICE_EACH(device, hot)
-    if (device->member->state != TB_MEMBER_ACTIVE)
-        return false;
+    TB_DEVICE_EACH (device, hot)
+        if (device->member->state != TB_MEMBER_ACTIVE)
+            return false;
     for (uint32_t slot = 0; slot < hot->slots.end && tb_pool_mirrors(pool); slot++)
         if (tb_resident_is(pool, slot, TB_SLOT_LINKED) &&
             !tb_resident_is(pool, slot, TB_SLOT_MIRRORED | TB_SLOT_SEALED))
@@ -297,8 +297,7 @@ static void fail_before_flush(struct host *host, struct disk *disk)
 {
     const struct tb_volume *volume = host->process->views[0].volume;
     load_drain(host->process);
-    if (volume)
-        load_sprinkle(host->process, 0);
+    load_sprinkle(host->process, 0);
     harm(host, disk, DISK_BROKEN);
     order_run(host->process, "header", call_write_header, (struct order){0}, true);
     run_for(TB_SECOND_US);
@@ -323,14 +322,22 @@ static void fail_after_power_cut(struct host *host, struct disk *disk)
     host_start(host, false);
 }
 
+/* The image is of a pool that is at rest, or of one that is then stopped in good order. */
 static void restore_old_image(struct host *host, struct disk *disk)
 {
     size_t bytes = disk->disk.size_bytes;
-    host_kill(host, true);
+    bool running = chance(40);
+    if (!running)
+        host_kill(host, true);
     uint8_t *image = memcpy(tb_alloc(bytes), disk->durable, bytes);
-    host_start(host, false);
+    if (!running)
+        host_start(host, false);
     load_for(host, 10 + roll(30));
-    host_kill(host, true);
+    if (running)
+        host_stop(host);
+    else
+        host_kill(host, true);
+    disk_cut_power(disk);
     harm(host, disk, DISK_WELL);
     memcpy(disk->durable, image, bytes);
     memcpy(disk->visible, image, bytes);
@@ -346,6 +353,41 @@ static void lose_directory(struct host *host, const struct disk *known)
     for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
         disk->linked = disk == known;
     host_start(host, chance(25));
+}
+
+/* One copy of the map rots, which must cost nothing: not even the device. */
+static void rot_map(struct host *host)
+{
+    const struct tb_hot *hot = &host->process->pool->hot;
+    load_drain(host->process);
+    load_sprinkle(host->process, 0);
+    order_run(host->process, "flush", call_flush, (struct order){0}, true);
+    if (host->process->views[0].volume)
+        load_flush(host->process, 0, false);
+    const struct tb_journal *journal = &hot->journal;
+    struct disk *disk = TB_CONTAINER(tb_map_keeper(hot)->disk, struct disk, disk);
+    uint64_t at = hot->layout.table_at + roll(hot->header.geometry.slots) * hot->layout.entry_bytes;
+    if (chance(50) && journal->segment_used_bytes > 0)
+        at = hot->layout.journal_at + journal->segment % 2 * hot->header.geometry.segment_bytes +
+             journal->segment_used_bytes - TB_BLOCK_BYTES + 10;
+    /* An entry across two blocks is not looked at when only one of them is folded. */
+    bool torn = hot->map_gate.used || journal->batch.used ||
+                at % TB_BLOCK_BYTES + hot->layout.entry_bytes > TB_BLOCK_BYTES;
+    host_kill(host, true);
+    disk->durable[at] ^= !torn;
+    disk->visible[at] ^= !torn;
+    host_start(host, false);
+}
+
+/* All disks stall together, as behind one controller, and none is to blame. */
+static void stall(struct host *host)
+{
+    world.stalled_until_us = world.now_us + roll(5 * TB_SECOND_US); /* under cold-timeout */
+    load_for(host, 10 + roll(30));
+    run_for(6 * TB_SECOND_US);
+    TB_DEVICE_EACH (device, &host->process->pool->hot)
+        if (device->member->state == TB_MEMBER_FAILED)
+            fail("%s is taken out for a stall that was common to all", device->path);
 }
 
 /* A disk joins or leaves, and meanwhile that one or another may fail. */
@@ -378,7 +420,7 @@ void devices_mishap(struct host *host)
     calm_down();
     load_for(host, roll(40));
     struct disk *disk = some_member(host);
-    uint64_t choice = count_devices(host) < 2 ? 19 : roll(24);
+    uint64_t choice = count_devices(host) < 2 ? 19 : roll(27);
     if (choice < 5)
         fail_in_use(host, disk);
     else if (choice < 6)
@@ -393,8 +435,12 @@ void devices_mishap(struct host *host)
         lose_directory(host, disk);
     else if (choice < 21)
         change_members(host);
-    else
+    else if (choice < 24)
         wear_out(host, disk);
+    else if (choice < 26)
+        rot_map(host);
+    else
+        stall(host);
     calm_down();
     load_scan(host->process);
 }

@@ -190,5 +190,7 @@ void disk_submit(struct tb_loop *loop, struct tb_io *io)
     io->done.loop = loop;
     disk->transfers++;
     world.transfers++;
-    at_time(world.now_us + latency(io->op == TB_IO_SYNC ? 400 : 100), complete, transfer, copied);
+    at_time(tb_max(world.now_us, world.stalled_until_us) +
+                latency(io->op == TB_IO_SYNC ? 400 : 100),
+            complete, transfer, copied);
 }

@@ -257,7 +257,7 @@ void load_probe_hot(struct process *process)
 
 void load_sprinkle(struct process *process, int volume)
 {
-    for (int i = 0; i < 5; i++)
+    for (int i = 0; i < 5 && process->views[volume].volume; i++)
         submit(process, volume, TB_OP_WRITE, (uint32_t)roll(CELLS), 1, NULL);
     AWAIT(!process->jobs, 600, "writes over unreadable extents");
 }
@@ -284,8 +284,8 @@ void load_mend(struct process *process, int volume, const struct tb_runs *lost)
         process->jobs->doomed = doomed;
         AWAIT(!process->jobs, 600, "a read beside lost data");
         if (doomed)
-            submit(process, volume, whole && chance(70) ? TB_OP_WRITE : TB_OP_ZERO, cell,
-                   EXTENT_SECTORS, NULL);
+            submit(process, volume, chance(70) ? TB_OP_WRITE : TB_OP_ZERO, cell, EXTENT_SECTORS,
+                   NULL);
         /* A flush may fail until all is mended. */
         if (doomed)
             process->jobs->excused = process->jobs->request.flags & TB_REQUEST_FUA;

@@ -58,11 +58,12 @@ struct world {
     uint32_t writes;
     uint64_t cluster_extents[CLUSTERS];
     uint64_t volume_bytes;
-    bool history;       /* the story has snapshots, clones, rollbacks and resizing */
-    bool devices;       /* it has several disks, and their mishaps */
-    bool mirrors;       /* it starts with copies=2 */
-    uint64_t transfers; /* in flight, on all disks */
-    uint64_t keep_us;   /* for past checkpoints */
+    bool history;              /* the story has snapshots, clones, rollbacks and resizing */
+    bool devices;              /* it has several disks, and their mishaps */
+    bool mirrors;              /* it starts with copies=2 */
+    uint64_t transfers;        /* in flight, on all disks */
+    uint64_t stalled_until_us; /* no disk answers */
+    uint64_t keep_us;          /* for past checkpoints */
     char settings[512];
 };
 

@@ -142,3 +142,36 @@ def test_an_old_image_of_a_device_is_not_trusted(new_pool, scratch, number):
     shutil.copy(scratch / "image", pool.device_path(number))
     model.verify(pool.start().connect())
     assert pool.devices("state")[number] == "failed"
+
+
+def break_a_device(pool, number):
+    """Until it is written again, a file that has been truncated fails every read."""
+    os.truncate(pool.device_path(number), 0)
+    return pool.connect()
+
+
+@pytest.mark.quick
+def test_the_first_flush_after_a_loss_fails(new_pool):
+    pool, _, _ = start(new_pool, "32M 32M")
+    disk = break_a_device(pool, 1)
+    for request in (lambda: disk.pread(SIZE, 0)), disk.flush:
+        with pytest.raises(nbd.Error, match="Input/output"):
+            request()
+    disk.flush()
+    assert "lost" in pool.fails("promote", "vol")
+
+
+def test_a_directory_that_hangs_holds_up_nothing_for_long(new_pool):
+    pool, _, model = start(new_pool, "32M 32M", copies=2, device_timeout="500ms")
+    os.mkfifo(pool.path / "pool-id.new")
+    model.verify(break_a_device(pool, 1))
+    pool.kill()
+
+
+@pytest.mark.quick
+def test_a_damaged_copy_of_the_map_costs_no_data(new_pool):
+    pool, _, model = start(new_pool, "32M 32M")
+    pool.stop()
+    pool.hot_path.write_bytes(pool.hot_path.read_bytes().replace(b"checkpoint-i", b"checkpoint-j"))
+    model.verify(pool.start().connect())
+    wait_until(lambda: pool.devices("keeps_map") == [True, True], "the map to be copied")

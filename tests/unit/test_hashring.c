@@ -109,8 +109,7 @@ static void use_stays_within_a_tenth_of_each_share_and_runs_whole(void **state)
             before = place;
         }
         assert_in_range(torn, 0, KEYS / RUN_KEYS / 100);
-        TB_DEVICE_EACH(device, hot)
-        {
+        TB_DEVICE_EACH (device, hot) {
             uint64_t share = (uint64_t)KEYS * device->member->slots / hot->slots.count;
             assert_in_range(tb_bank_used(tb_device_bank(device)), share - share / 10,
                             share + share / 10);
