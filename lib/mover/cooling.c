@@ -87,7 +87,8 @@ static uint64_t next_period_ms(struct tb_pool *pool)
 {
     const struct tb_policy_config *policy = &pool->settings.policy;
     uint64_t now_ms = tb_pool_ms(pool);
-    uint64_t period_ms = tb_min(tb_max(policy->half_life_ms / 2, policy->min_hot_age_ms / 8),
+    uint64_t age_ms = tb_min(policy->min_hot_age_ms, pool->settings.min_warm_age_ms);
+    uint64_t period_ms = tb_min(tb_max(policy->half_life_ms / 2, age_ms / 8),
                                 policy->max_idle_ms ? policy->max_idle_ms / 4 : TB_NEVER);
     if (policy->kind == TB_POLICY_AGE)
         period_ms = tb_min(period_ms, policy->min_hot_age_ms / 4);
