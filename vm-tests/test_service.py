@@ -26,8 +26,9 @@ def install(root, bucket):
     (wants / unit.name).symlink_to("/" / unit.relative_to(root))
     (root / "etc/fstab").write_text(FSTAB)
     (root / "etc/default").mkdir(exist_ok=True)
+    variables = {**store_environment(bucket), "TIERBLK_OPTIONS": '"--http 127.0.0.1:8080"'}
     (root / "etc/default/tierblk").write_text(
-        "".join(f"{name}={value}\n" for name, value in store_environment(bucket).items()))
+        "".join(f"{name}={value}\n" for name, value in variables.items()))
     return root
 
 
@@ -54,6 +55,7 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
     guest.run("udevadm wait /dev/disk/by-id/tierblk-{by-hand,listed@new}")
     assert guest.run("blockdev --getro /dev/disk/by-id/tierblk-listed{,@new}").split() == ["0", "1"]
     guest.mount("/dev/disk/by-id/tierblk-by-hand", "/mnt/by-hand")
+    assert guest.run("curl -s --noproxy '*' http://127.0.0.1:8080/health") == "ok"
     daemons = set()
     for step, verb in enumerate(["restart", "kill --signal=KILL"]):
         daemons.add(guest.run("systemctl show -P MainPID tierblk"))

@@ -29,6 +29,10 @@ store. Attached devices pause until the next daemon starts.
 	Serve NBD over TCP as well. Port 0 takes a free one, which is logged. An
 	address beyond loopback needs TLS or *--insecure*.
 
+*--insecure*
+	Let *--listen* go beyond loopback without TLS. Anybody who can reach the port
+	can then read and write every volume.
+
 *--tls-certificates* _DIR_
 	Require TLS of TCP clients, with X.509 files laid out as for qemu and nbdkit.
 
@@ -67,7 +71,8 @@ _POOL_/control.sock
 	The commands of *tierblk*(1), as JSON. Only the pool's owner can use it.
 
 /etc/default/tierblk
-	Variables for tierblk.service, such as the *AWS\_\** ones.
+	Variables for tierblk.service, such as the *AWS\_\** ones, and
+	*TIERBLK_OPTIONS* for the options above.
 
 # EXIT STATUS
 
