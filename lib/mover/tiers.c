@@ -148,12 +148,11 @@ static uint64_t lift_run(struct tb_volume *volume, struct tb_run run)
     unsigned steps = 0;
     TB_SET_EACH (extent, &volume->hot, run.first, end) {
         uint32_t slot = tb_resident_find(volume, extent);
-        if (++steps > MAX_RISING || shifts.count >= tb_shifts_limit(pool))
-            end = extent;
-        else if (!may_rise(pool, slot))
+        bool enough = ++steps > MAX_RISING || shifts.count >= tb_shifts_limit(pool);
+        if (!enough && !may_rise(pool, slot))
             continue;
-        else if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_UNSURE) ||
-                 !lift(&shifts, slot))
+        if (enough || tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_UNSURE) ||
+            !lift(&shifts, slot))
             end = extent;
         again = tb_min(again, extent);
     }

@@ -39,7 +39,7 @@ static void work(struct tb_env *env, struct tb_job *job)
 static int read_key(struct tb_env *env, const char *path, uint8_t *digest, struct tb_error *error)
 {
     (void)env, (void)error;
-    memcpy(memset(digest, 0, TB_KEY_BYTES), path, tb_min(strlen(path), TB_KEY_BYTES));
+    tb_format(memset(digest, 0, TB_KEY_BYTES), TB_KEY_BYTES, "%s", path);
     return 0;
 }
 
