@@ -214,8 +214,11 @@ static void tend_slot(struct pass *pass, uint32_t slot)
     if (!tb_resident_is(pool, slot, TB_SLOT_LINKED) || tb_resident_is(pool, slot, TB_SLOT_LOST))
         return;
     uint32_t twin = tb_slots_twin(&pool->hot.slots, slot);
-    if (is_in_doubt(pool, slot) || is_in_doubt(pool, twin)) { pass->done = false; return; }
-if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_UNSURE)) {
+    if (is_in_doubt(pool, slot) || is_in_doubt(pool, twin)) {
+        pass->done = false;
+        return;
+    }
+    if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_UNSURE)) {
         pass->done &=
             twin == TB_NO_SLOT
                 ? !tb_pool_mirrors(pool) || tb_resident_is(pool, slot, TB_SLOT_SEALED)

@@ -110,7 +110,9 @@ int tb_op_device_add(struct tb_call *call, const char *spec, bool warm)
     if (result == 0)
         result = tb_hot_add(hot, spec, warm, &device, &call->error);
     tb_gate_leave(&pool->tending.members, 1);
-    if (!device) return result; pool->tasks.env->set_cached(pool->tasks.env, pool->settings.memory_cache);
+    if (!device)
+        return result;
+    pool->tasks.env->set_cached(pool->tasks.env, pool->settings.memory_cache);
 
     const struct tb_member member = *device->member;
     while (result == 0 && is_still(device, &member) &&
