@@ -108,23 +108,31 @@ static void flip(struct tb_set *set, uint64_t bit)
     }
 }
 
+/* Returns whether that changed it. Most changes stay within a word, and take one probe. */
+static bool assign(struct tb_set *set, uint64_t number, bool member)
+{
+    struct tb_cell *cell = set->count ? probe(&set->words, word_key(0, number)) : NULL;
+    uint64_t word = cell ? cell->value : 0;
+    uint64_t bit = (uint64_t)1 << (number & WORD_MASK);
+    if (((word & bit) != 0) == member)
+        return false;
+    if (word & ~bit)
+        cell->value ^= bit;
+    else
+        flip(set, number);
+    set->count = member ? set->count + 1 : set->count - 1;
+    return true;
+}
+
 bool tb_set_add(struct tb_set *set, uint64_t number)
 {
     TB_ASSERT(number >> (LEVELS * WORD_SHIFT) == 0);
-    if (tb_set_has(set, number))
-        return false;
-    flip(set, number);
-    set->count++;
-    return true;
+    return assign(set, number, true);
 }
 
 bool tb_set_remove(struct tb_set *set, uint64_t number)
 {
-    if (!tb_set_has(set, number))
-        return false;
-    flip(set, number);
-    set->count--;
-    return true;
+    return assign(set, number, false);
 }
 
 uint64_t tb_set_next(const struct tb_set *set, uint64_t from)
