@@ -7,18 +7,22 @@ from .rig import GIB, KIB, MIB, PIB, TIB, Pool, Rig, fill, fio, note, run, timed
 
 FACTORS = [1, 10, 100]
 MEMORY, RESTART = "Resident memory after a restart, MiB", "Restart after `kill -9`, s"
+EMPTY = "Restart before it was written, s"
 PASS, VICTIMS = "Cooling pass, million extents a second", "Longest choice of 64 victims, µs"
+
+
+def restart(pool: Pool) -> float:
+    fill(pool.uri("vol"), MIB)
+    pool.server.kill()
+    start = time.monotonic()
+    pool.start()
+    return time.monotonic() - start
 
 
 def crash_and_restart(pool: Pool, table: Table, column: str) -> None:
     for _ in range(pool.rig.rounds):
-        fill(pool.uri("vol"), MIB)
-        pool.server.kill()
-        start = time.monotonic()
-        pool.start()
-        table.add(RESTART, column, time.monotonic() - start)
+        table.add(RESTART, column, restart(pool))
         table.add(MEMORY, column, pool.server.resident_bytes() / MIB)
-    pool.remove()
 
 
 def growth(table: Table, row: str) -> float:
@@ -26,8 +30,9 @@ def growth(table: Table, row: str) -> float:
     return table.median(row, table.columns[-1]) - table.median(row, table.columns[0])
 
 
-def measure_full_tiers(rig: Rig, report: Report) -> None:
-    """Memory and restart follow the number of slots, of which small extents make many."""
+def measure_full_tiers(rig: Rig, report: Report) -> float:
+    """Memory and restart follow the number of slots, of which small extents make many. Returns the
+    seconds that a slot in use adds to a restart."""
     extent = 16 * KIB
     counts = [factor * rig.size // 16 // extent for factor in FACTORS]
     table = report.table("A hot tier, written full",
@@ -36,15 +41,19 @@ def measure_full_tiers(rig: Rig, report: Report) -> None:
         note(column)
         pool = Pool(rig, "full", count * extent + 16 * MIB, "-o", f"extent-size={extent}",
                     "-o", "preallocation=off", "-o", "checkpoint-interval=off")
-        fill(pool.create("vol", count * extent), count * extent)
+        uri = pool.create("vol", count * extent)
+        empty = [restart(pool) for _ in range(rig.rounds)]
+        fill(uri, count * extent)
         crash_and_restart(pool, table, column)
+        for seconds in empty:
+            table.add(EMPTY, column, seconds)
+        pool.remove()
     added = counts[-1] - counts[0]
     report.target("Memory for a further slot, B", growth(table, MEMORY) * MIB / added, "≤", 64)
-    report.target("Restart for a further TiB of 64 KiB slots, extrapolated, s",
-                  growth(table, RESTART) / added * TIB / (64 * KIB), "≤", 5)
+    return max(table.median(RESTART, column) - table.median(EMPTY, column), 0) / counts[-1]
 
 
-def measure_sparse_tiers(rig: Rig, report: Report) -> None:
+def measure_sparse_tiers(rig: Rig, report: Report, slot_seconds: float) -> None:
     sizes = [GIB, 10 * GIB, 100 * GIB, TIB]
     table = report.table("A sparse hot file, nearly empty",
                          [f"{size // GIB:,} GiB" for size in sizes])
@@ -53,8 +62,12 @@ def measure_sparse_tiers(rig: Rig, report: Report) -> None:
         pool = Pool(rig, "sparse", size, "-o", "preallocation=off")
         pool.create("vol", GIB)
         crash_and_restart(pool, table, column)
+        pool.remove()
     report.target("Memory of an idle 1 GiB pool, MiB", table.median(MEMORY, "1 GiB"), "≤", 64)
-    report.target("Restart of a sparse TiB, s", table.median(RESTART, table.columns[-1]), "≤", 5)
+    sparse = table.median(RESTART, table.columns[-1])
+    report.target("Restart of a sparse TiB, s", sparse, "≤", 5)
+    report.target("Restart of a full TiB, extrapolated, s",
+                  sparse + slot_seconds * TIB / (64 * KIB), "≤", 5)
 
 
 def measure_volumes(rig: Rig, report: Report) -> None:
@@ -93,7 +106,6 @@ def measure_policy(rig: Rig, report: Report) -> None:
 
 
 def measure(rig: Rig, report: Report) -> None:
-    measure_full_tiers(rig, report)
-    measure_sparse_tiers(rig, report)
+    measure_sparse_tiers(rig, report, measure_full_tiers(rig, report))
     measure_volumes(rig, report)
     measure_policy(rig, report)
