@@ -73,7 +73,10 @@ static int read_slots(struct chunk *chunk, struct tb_error *error)
     for (uint32_t i = 0; i < chunk->count; i++)
         spans[i] = tb_hot_span(&pool->hot, chunk->items[i].slot, 0, chunk->extent_bytes,
                                data_of(chunk, i));
-    int result = tb_hot_transfer(&pool->hot, TB_IO_READ, spans, chunk->count, 0, error);
+    uint32_t step = tb_throttle_is_gentle(chunk->volume) ? 1 : chunk->count;
+    int result = 0;
+    for (uint32_t i = 0; i < chunk->count && result == 0; i += step)
+        result = tb_hot_transfer(&pool->hot, TB_IO_READ, spans + i, step, 0, error);
     free(spans);
     /* This finds the faulty slot, so that the next cut can use its twin. */
     for (uint32_t i = 0; i < chunk->count && result < 0 && pool->twins > 0; i++)

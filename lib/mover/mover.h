@@ -46,6 +46,9 @@ int tb_throttle(struct tb_volume *volume, uint64_t bytes, const struct tb_patien
 int tb_throttle_pool(struct tb_pool *pool, uint64_t bytes);
 void tb_throttle_observe(struct tb_pool *pool, uint64_t hot_read_us, uint64_t now_us);
 
+/* Whether a move should keep to one extent at a time, so that no hot read queues behind more. */
+bool tb_throttle_is_gentle(const struct tb_volume *volume);
+
 /* Between devices. */
 
 #define TB_SHIFTS 64

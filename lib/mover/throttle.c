@@ -17,6 +17,14 @@ void tb_throttle_observe(struct tb_pool *pool, uint64_t hot_read_us, uint64_t no
     throttle->seen_us = now_us;
 }
 
+bool tb_throttle_is_gentle(const struct tb_volume *volume)
+{
+    const struct tb_pool *pool = volume->pool;
+    return tb_min(pool->settings.migrate_bytes_per_s, volume->settings.migrate_bytes_per_s) !=
+               TB_NEVER &&
+           tb_pool_us(pool) - pool->throttle.seen_us < TB_SECOND_US;
+}
+
 static uint64_t spend(uint64_t *next_us, uint64_t bytes_per_s, uint64_t bytes, uint64_t now_us)
 {
     if (bytes_per_s == TB_NEVER)

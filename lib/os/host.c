@@ -134,6 +134,7 @@ static struct tb_job *next_job(struct host *host)
 static void *run_worker(void *host)
 {
     tb_thread_mark_flusher();
+    tb_thread_mark_bulk();
     for (struct tb_job *job; (job = next_job(host));) {
         job->work(job);
         tb_event_post(&job->done);

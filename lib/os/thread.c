@@ -4,7 +4,11 @@
 #include <sched.h>
 #include <signal.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <time.h>
+#include <unistd.h>
+
+#define BULK_SLICE_NS 20000000
 
 int tb_thread_start(pthread_t *thread, const char *name, void *(*run)(void *argument),
                     void *argument, struct tb_error *error)
@@ -29,6 +33,23 @@ int tb_thread_start(pthread_t *thread, const char *name, void *(*run)(void *argu
 void tb_thread_mark_flusher(void)
 {
     prctl(PR_SET_IO_FLUSHER, 1UL, 0UL, 0UL, 0UL);
+}
+
+/* The scheduler prefers whoever asks for the shorter slice. */
+void tb_thread_mark_bulk(void)
+{
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t runtime_ns, deadline_ns, period_ns;
+    } attributes = {0}; /* struct sched_attr, which glibc has only from 2.41 */
+    if (syscall(SYS_sched_getattr, 0, &attributes, sizeof attributes, 0) < 0 ||
+        attributes.policy != SCHED_OTHER)
+        return;
+    attributes.runtime_ns = BULK_SLICE_NS;
+    syscall(SYS_sched_setattr, 0, &attributes, 0);
 }
 
 uint32_t tb_thread_processors(uint32_t limit)

@@ -14,6 +14,10 @@ int tb_thread_start(pthread_t *thread, const char *name, void *(*run)(void *argu
  * very device that they serve. Without the privilege to attach such a device it does nothing. */
 void tb_thread_mark_flusher(void);
 
+/* Lets threads that wake for a request go before the calling one, which still gets its full share
+ * of the processors. Before Linux 6.12 it does nothing. */
+void tb_thread_mark_bulk(void);
+
 /* The processors that this thread may run on, but no more than `limit`. */
 uint32_t tb_thread_processors(uint32_t limit);
 

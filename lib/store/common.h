@@ -43,6 +43,7 @@ char *tb_store_trim(char *text);
 struct tb_crew {
     void (*work)(void *context, struct tb_event *event);
     void *context;
+    bool bulk; /* set before the start if no read waits for its work */
     pthread_mutex_t lock;
     pthread_cond_t changed;
     struct tb_events backlog;

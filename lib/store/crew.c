@@ -4,6 +4,8 @@
 static void *serve(void *context)
 {
     struct tb_crew *crew = context;
+    if (crew->bulk)
+        tb_thread_mark_bulk();
     pthread_mutex_lock(&crew->lock);
     while (!crew->stopping) {
         struct tb_event *event = tb_events_pop(&crew->backlog);

@@ -154,6 +154,7 @@ int tb_dir_open(const char *root, struct tb_store **store, struct tb_error *erro
     pthread_mutex_init(&dir->sweep_lock, NULL);
     tb_crew_init(&dir->readers, work, dir);
     tb_crew_init(&dir->writers, work, dir);
+    dir->writers.bulk = true;
     int result = tb_crew_start(&dir->readers, "tb-dir-read", READERS, error);
     if (result == 0)
         result = tb_crew_start(&dir->writers, "tb-dir-write", WRITERS, error);

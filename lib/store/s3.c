@@ -234,6 +234,7 @@ int tb_s3_open(const struct tb_store_options *options, struct tb_store **store,
     s3->store = (struct tb_store){s3_submit, s3_configure, s3_cancel, s3_close};
     pthread_mutex_init(&s3->lock, NULL);
     tb_crew_init(&s3->hashers, hand_over, s3);
+    s3->hashers.bulk = true;
     int result = set_up(s3, options, error);
     if (result < 0)
         s3_close(&s3->store);
