@@ -222,7 +222,7 @@ def measure(rig: Rig, report: Report) -> None:
     note("a light store")
     delayed.make_cold()
     delayed.pool.run("set", f"endpoint={start_copy(rig, endpoint, 'delayed/', DELAY_MS)}")
-    for _ in range(rig.rounds):
+    for _ in rig.each_round():
         delayed.rehydrate(FROM_COPY, delayed.size // RANGE_BYTES // 4)
     delayed.pool.remove()
     direct.judge(report)

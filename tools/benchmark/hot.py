@@ -95,7 +95,7 @@ def append(rig: Rig, pool: Pool, table: Table) -> None:
     note("appends")
     row = "Sequential 4k write and flush, requests a second, appending"
     options = ["--rw=write", "--bs=4k", "--fsync=1"]
-    for number in range(rig.rounds):
+    for number in rig.each_round():
         log = pool.create(f"log{number}", GIB)
         rig.settle()
         first = rig.timed_fio(log, *options)
@@ -117,7 +117,7 @@ def migrate(rig: Rig, pool: Pool, disk: Disk, table: Table) -> float:
             table.add(f"{workload}, p99 in µs, under migration", column, result.p99_us)
 
     pool.run("set", "moving", "migrate-rate=100M")
-    for _ in range(rig.rounds):
+    for _ in rig.each_round():
         fill(moving, size)
         rig.settle()
         read("without")
@@ -131,7 +131,7 @@ def migrate(rig: Rig, pool: Pool, disk: Disk, table: Table) -> float:
 def write_during_checkpoint(rig: Rig, pool: Pool, disk: Disk, table: Table) -> None:
     note("writes during a checkpoint")
     row = f"{WRITE_32}, requests a second, during a checkpoint"
-    for _ in range(rig.rounds):
+    for _ in rig.each_round():
         rig.settle()
         table.add(row, "without", rig.timed_fio(disk.target, *WORKLOADS[WRITE_32].split()).rate)
         with pool.meanwhile("checkpoint", disk.export):

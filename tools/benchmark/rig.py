@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import re
 import shutil
@@ -17,6 +18,7 @@ from typing import Any, TypeVar
 
 ROOT = Path(__file__).resolve().parents[2]
 KIB, MIB, GIB, TIB, PIB = (1 << shift for shift in (10, 20, 30, 40, 50))
+STARTED = time.monotonic()
 
 Item = TypeVar("Item")
 
@@ -61,7 +63,7 @@ def processor_seconds(pid: int) -> float:
 
 
 def note(text: str) -> None:
-    print(f"bench: {text}", file=sys.stderr, flush=True)
+    print(f"bench: {time.monotonic() - STARTED:3.0f} s: {text}", file=sys.stderr, flush=True)
 
 
 @dataclass
@@ -135,6 +137,7 @@ class Rig(contextlib.ExitStack):
         self.path = Path(tempfile.mkdtemp(prefix="bench-", dir=parent))
         self.callback(shutil.rmtree, self.path)
         self.servers: list[Server] = []
+        self.due, self.hurried = math.inf, False
 
     def serve(self, *command: object) -> Server:
         server = Server(command, self.path / f"{len(self.servers)}.log")
@@ -148,9 +151,17 @@ class Rig(contextlib.ExitStack):
         server.await_socket(path)
         return server
 
+    def each_round(self) -> Iterator[int]:
+        """Once the section is overdue, only the first."""
+        for number in range(self.rounds):
+            if number > 0 and time.monotonic() > self.due:
+                self.hurried = True
+                return
+            yield number
+
     def turns(self, items: Sequence[Item]) -> Iterator[Item]:
         """Each item once a round, and each round starts with another."""
-        for number in range(self.rounds):
+        for number in self.each_round():
             first = number % len(items)
             yield from [*items[first:], *items[:first]]
 

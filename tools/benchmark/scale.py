@@ -20,7 +20,7 @@ def restart(pool: Pool) -> float:
 
 
 def crash_and_restart(pool: Pool, table: Table, column: str) -> None:
-    for _ in range(pool.rig.rounds):
+    for _ in pool.rig.each_round():
         table.add(RESTART, column, restart(pool))
         table.add(MEMORY, column, pool.server.resident_bytes() / MIB)
 
@@ -42,7 +42,7 @@ def measure_full_tiers(rig: Rig, report: Report) -> float:
         pool = Pool(rig, "full", count * extent + 16 * MIB, "-o", f"extent-size={extent}",
                     "-o", "preallocation=off", "-o", "checkpoint-interval=off")
         uri = pool.create("vol", count * extent)
-        empty = [restart(pool) for _ in range(rig.rounds)]
+        empty = [restart(pool) for _ in rig.each_round()]
         fill(uri, count * extent)
         crash_and_restart(pool, table, column)
         for seconds in empty:

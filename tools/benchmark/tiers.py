@@ -34,7 +34,7 @@ def measure(rig: Rig, report: Report) -> None:
     samples = [(workload, pool) for workload in WORKLOADS for pool in rig.turns(table.columns)]
     jobs = [(POOLS[pool], 2 * rig.seconds, f"{WORKLOADS[workload][0]} --iodepth=8 {ZIPF}")
             for workload, pool in samples]
-    warm_up = (POOLS["tiers"], 20 * rig.seconds, f"--rw=randread --iodepth=64 {ZIPF}")
+    warm_up = (POOLS["tiers"], 25 * rig.seconds, f"--rw=randread --iodepth=64 {ZIPF}")
     rates = vm.rates(rig, 2 * [FAST_BYTES] + 4 * [SLOW_BYTES], SET_UP, [warm_up, *jobs])
     for (workload, pool), rate in zip(samples, rates[1:]):
         table.add(workload, pool, rate)
