@@ -310,9 +310,18 @@ static void fail_after_power_cut(struct host *host, struct disk *disk)
 {
     host_kill(host, true);
     host_start(host, chance(25));
-    if (chance(70))
+    if (chance(50)) {
         load_scan(host->process);
+    } else {
+        /* While the other disks are slow, nothing can be reconciled. */
+        for (struct disk *other = host->disks; other < host->disks + DISKS; other++)
+            other->state = other == disk ? DISK_WELL : DISK_HUNG;
+        load_peek(host->process);
+        run_for(50 * TB_MS_US);
+    }
     host_kill(host, true);
+    for (struct disk *other = host->disks; other < host->disks + DISKS; other++)
+        other->state = DISK_WELL;
     harm(host, disk, chance(70) ? DISK_MISSING : DISK_HUNG);
     host_start(host, false);
     load_scan(host->process);

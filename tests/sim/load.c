@@ -233,6 +233,12 @@ void load_scan(struct process *process)
     load_scan_view(process, SNAPSHOT_VIEW);
 }
 
+void load_peek(struct process *process)
+{
+    for (uint32_t cell = 0; cell < CELLS && process->views[0].volume; cell += EXTENT_SECTORS)
+        submit(process, 0, TB_OP_READ, cell, EXTENT_SECTORS, NULL);
+}
+
 void load_probe_hot(struct process *process)
 {
     const struct view *view = &process->views[0];

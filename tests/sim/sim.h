@@ -375,6 +375,9 @@ void load_drain(struct process *process);
 void load_scan(struct process *process);
 void load_scan_view(struct process *process, int view);
 
+/* Starts a read of each extent of the first volume. */
+void load_peek(struct process *process);
+
 /* While the store is down: dirty data can still be written, flushed and read. */
 void load_probe_hot(struct process *process);
 
