@@ -116,7 +116,7 @@ static bool assign(struct tb_set *set, uint64_t number, bool member)
     uint64_t bit = (uint64_t)1 << (number & WORD_MASK);
     if (((word & bit) != 0) == member)
         return false;
-    if (word & ~bit)
+    if (cell && (word & ~bit))
         cell->value ^= bit;
     else
         flip(set, number);

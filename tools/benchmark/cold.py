@@ -63,8 +63,10 @@ class Route:
 
     def download(self) -> None:
         self.rig.settle()
-        with self.costing("A MiB of plain GETs", self.size // MIB):
-            seconds = self.plain.get_all().seconds
+        before = ceph_seconds(self.rig)
+        seconds = self.plain.get_all().seconds
+        self.costs.add("A MiB of plain GETs", "Ceph",
+                       (ceph_seconds(self.rig) - before) * 1e6 * MIB / self.size)
         for row in (READ, PROMOTE):
             self.add_throughput(row, PLAIN, seconds)
         with self.costing("A MiB of sequential reads", self.size // MIB):
