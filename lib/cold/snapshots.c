@@ -55,7 +55,9 @@ void tb_snapshots_copy(struct tb_snapshots *to, const struct tb_snapshots *from)
 void tb_snapshots_clear(struct tb_snapshots *list)
 {
     free(list->at);
-    *list = (struct tb_snapshots){0};
+    list->at = NULL;
+    list->count = 0;
+    list->id = 0;
 }
 
 void tb_snapshots_filter(struct tb_snapshots *list, const struct tb_table *ids, bool among)
