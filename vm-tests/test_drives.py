@@ -1,7 +1,7 @@
 """Pools on raw drives and on filesystems that fill."""
 
-from harness import MIB, wait_until
-from rig.drives import make_image, volatile_drive
+from harness import KIB, MIB, wait_until
+from rig.drives import VolatileDrive, make_image
 from rig.load import assert_holds, fio, noise_file, write
 from rig.pool import Pool
 
@@ -40,24 +40,32 @@ def test_a_pool_on_a_drive_with_4_kib_sectors(guest, new_pool):
     pool.run("check --data")
 
 
-def test_fua_writes_survive_a_power_cut_without_a_flush(boot, scratch):
+def test_fua_alone_and_a_flush_alone_each_survive_a_power_cut(boot, scratch):
+    """Each has a pool and a drive of its own, since any sync of a drive covers all its writes."""
     system = make_image(scratch / "system.img", 128, ext4=True)
-    hot = make_image(scratch / "hot.img", 32)
+    fua, flush = make_image(scratch / "fua.img", 32), make_image(scratch / "flush.img", 32)
     load = "--size=256k --sync=dsync --bsrange=512-16k"  # with libaio, that is FUA and no flush
-    with volatile_drive(hot) as drive:
-        guest = boot("--disk", system, "--disk", drive)
+    old, new = noise_file(scratch, 256 * KIB, 1), noise_file(scratch, 256 * KIB, 2)
+    with VolatileDrive(fua) as first, VolatileDrive(flush) as second:
+        guest = boot("--disk", system, "--disk", first.uri, "--disk", second.uri)
         guest.mount("/dev/vmdisk0", "/mnt/pools")
-        pool = Pool(guest, "/mnt/pools/pool").init(SPARE, checkpoint_interval="off").start()
+        pool = Pool(guest, "/mnt/pools/fua").init("/dev/vmdisk1", checkpoint_interval="off").start()
         device = pool.attach("vol", "16M")
         flushes = pool.stats()["flushes"]
         guest.run(fio(device, f"{load} --verify_pattern=0x01 --verify=pattern"))
         guest.run(fio(device, load))  # overwrites, for which nothing else would sync
         assert pool.stats()["flushes"] == flushes
+
+        pool = Pool(guest, "/mnt/pools/flush").init("/dev/vmdisk2", checkpoint_interval="off")
+        device = pool.start().attach("vol", "16M")
+        write(guest, old, device)
+        write(guest, new, device)
         guest.cut_power()
 
-    guest = boot("--disk", system, "--disk", hot)
+    guest = boot("--disk", system, "--disk", fua, "--disk", flush)
     guest.mount("/dev/vmdisk0", "/mnt/pools")
-    guest.run(fio(Pool(guest, pool.path).start().attach("vol"), f"{load} --verify_only"))
+    guest.run(fio(Pool(guest, "/mnt/pools/fua").start().attach("vol"), f"{load} --verify_only"))
+    assert_holds(guest, Pool(guest, "/mnt/pools/flush").start().attach("vol"), new)
     guest.cut_power()
 
 

@@ -1,6 +1,6 @@
 """Drives for a guest."""
 
-import contextlib
+import signal
 import subprocess
 
 from harness import MIB, wait_until
@@ -15,15 +15,30 @@ def make_image(path, mib, ext4=False):
     return path
 
 
-@contextlib.contextmanager
-def volatile_drive(image):
-    """Yields the NBD URI of a drive whose unflushed writes are lost when the block ends."""
-    socket = image.with_suffix(".sock")
-    drive = subprocess.Popen(["nbdkit", "--exit-with-parent", "-U", socket, "--filter=cache",
-                              "file", image, "cache=writeback", "cache-min-block-size=4K"])
-    try:
+class VolatileDrive:
+    """A drive at the NBD `uri`. Its unflushed writes are lost when it dies, or its `with` ends."""
+
+    def __init__(self, image):
+        socket = image.with_suffix(".sock")
+        self.uri = f"nbd+unix:///?socket={socket}"
+        self._server = subprocess.Popen(
+            ["nbdkit", "--exit-with-parent", "-U", socket, "--filter=cache",
+             "file", image, "cache=writeback", "cache-min-block-size=4K"])
         wait_until(socket.exists, "nbdkit")
-        yield f"nbd+unix:///?socket={socket}"
-    finally:
-        drive.kill()
-        drive.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.die()
+
+    def hang(self):
+        self._server.send_signal(signal.SIGSTOP)
+
+    def wake(self):
+        self._server.send_signal(signal.SIGCONT)
+
+    def die(self):
+        """From now on, QEMU's controller answers every command with an error."""
+        self._server.kill()
+        self._server.wait()

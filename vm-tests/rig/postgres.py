@@ -3,6 +3,7 @@ remember what was committed after the guest is gone."""
 
 import collections
 import os
+import select
 import shutil
 import signal
 import subprocess
@@ -58,7 +59,8 @@ def make_cluster(directory):
     run("pg_ctl", "-D", "data", "-l", "log", "-o", f"-h '' -k {directory} -F", "start")
     try:
         run("pgbench", "-h", directory, "-U", "postgres", "--initialize", "--quiet", "postgres")
-        run("psql", "-h", directory, "-U", "postgres", "-c", "CREATE EXTENSION amcheck")
+        run("psql", "-h", directory, "-U", "postgres", "-c",
+            "CREATE EXTENSION amcheck; CREATE TABLE marks (number int)")
     finally:
         run("pg_ctl", "-D", "data", "stop")
     subprocess.run(["tar", "-C", directory, "-cf", directory / "data.tar", "data"], check=True)
@@ -72,7 +74,7 @@ class Database:
         self.guest, self.device, self.port = guest, device, port
         self.address = ["-h", "127.0.0.1", "-p", str(port), "-U", "postgres", "postgres"]
         self.mount, self.log_path = f"/mnt/database{port}", f"/run/postgres{port}.log"
-        self.pid = None
+        self.pid = self._session = None
 
     def start(self, cluster=None):
         """Mounts the device, unpacks `cluster` there if one is given, and starts the server."""
@@ -85,9 +87,13 @@ class Database:
             f"-D {self.mount}/data -p {self.port} -k ''", self.log_path)
         self.guest.run(f"until grep -q 'ready to accept' {self.log_path}; do "
                        f"kill -0 {self.pid}; sleep 0.5; done")
+        # One connection serves all queries: an emulated processor is slow to start a backend.
+        self._session = subprocess.Popen([BIN / "psql", *self.address, "-XAtqvON_ERROR_STOP=1"],
+                                         stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
         return self
 
     def stop(self):
+        self._session.communicate(timeout=HANG_S)
         self.guest.run(f"kill -INT {self.pid}")
         assert self.guest.wait(self.pid) == 0
         self.guest.run(f"umount {self.mount}")
@@ -97,9 +103,14 @@ class Database:
 
     def query(self, sql):
         """Rows of integers."""
-        out = subprocess.check_output([BIN / "psql", *self.address, "-XAtc", sql], text=True,
-                                      timeout=HANG_S)
-        return [tuple(map(int, line.split("|"))) for line in out.splitlines()]
+        self._session.stdin.write(f"{sql};\n\\echo end\n".encode())
+        out = b""
+        while not out.endswith(b"end\n"):
+            assert select.select([self._session.stdout], [], [], HANG_S)[0], f"no answer to {sql}"
+            more = self._session.stdout.read(65536)
+            assert more, f"psql ended at {sql}"
+            out += more
+        return [tuple(map(int, line.split(b"|"))) for line in out.splitlines()[:-1]]
 
     def committed(self):
         """How many transactions of each client the database holds."""
@@ -120,12 +131,12 @@ class Database:
 class Load:
     """pgbench against a database, until its connections are lost or finish() is called."""
 
-    def __init__(self, database, directory):
+    def __init__(self, database, directory, *options):
         self.database, self.directory = database, directory
         (directory / "transaction.sql").write_text(TRANSACTION)
         self.process = subprocess.Popen(
             [BIN / "pgbench", *database.address, "--no-vacuum", "--file=transaction.sql", "--log",
-             f"--client={CLIENTS}", "--time=1000"],
+             f"--client={CLIENTS}", "--time=1000", *options],
             cwd=directory, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
     def await_commits(self, count):
@@ -134,12 +145,14 @@ class Load:
             return self.database.committed().total()
 
         goal = total() + count
-        wait_until(lambda: total() >= goal, "transactions", HANG_S, interval=1)
+        wait_until(lambda: total() >= goal, "transactions", HANG_S, interval=0.3)
 
     def finish(self):
-        """Tells pgbench that its time is up, and returns its report."""
+        """Tells pgbench that its time is up, and returns acknowledged(). None may have failed."""
         self.process.send_signal(signal.SIGALRM)
-        return self.process.communicate(timeout=HANG_S)[0]
+        report = self.process.communicate(timeout=HANG_S)[0]
+        assert self.process.returncode == 0 and "failed transactions: 0 " in report, report
+        return self.acknowledged()
 
     def acknowledged(self):
         """How many commits each client was told of. pgbench must have ended."""
