@@ -43,12 +43,13 @@ class Pool:
         return json.loads(self.run(f"stats {volume} --json"))
 
     def init(self, hot="32M", cold=None, **settings):
-        """`hot` is a device, or the size of a file in the pool. `cold` is a directory."""
+        """`hot` is devices, or the size of a file in the pool. `cold` is a directory."""
         __tracebackhide__ = True
         hot = hot if hot.startswith("/") else f"{self.path}/hot:{hot}"
         url = self.bucket.url if self.bucket else f"file://{cold or self.path + '/cold'}"
         options = " ".join(f"-o {text}" for text in assignments(settings))
-        self.run(f"init --hot {hot} --cold {url} {options}")
+        devices = " ".join(f"--hot {device}" for device in hot.split())
+        self.run(f"init {devices} --cold {url} {options}")
         return self
 
     def attach(self, volume, size=None):
