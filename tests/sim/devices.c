@@ -292,11 +292,21 @@ static void wear_out(struct host *host, struct disk *disk)
     tb_set_clear(&disk->bad);
 }
 
-/* A flush must not vouch for writes that went with a disk's cache. */
+/* A flush must not vouch for writes that went with a disk's cache: with one copy it fails, and with
+ * two the disk must not be trusted again. */
 static void fail_before_flush(struct host *host, struct disk *disk)
 {
     const struct tb_volume *volume = host->process->views[0].volume;
     load_drain(host->process);
+    if (volume && !host->exposed) {
+        load_rewrite(host->process);
+        harm(host, disk, DISK_BROKEN);
+        load_flush(host->process, 0, false);
+        host_kill(host, true);
+        disk->state = DISK_WELL;
+        host_start(host, false);
+        return;
+    }
     load_sprinkle(host->process, 0);
     harm(host, disk, DISK_BROKEN);
     order_run(host->process, "header", call_write_header, (struct order){0}, true);
@@ -430,7 +440,7 @@ void devices_mishap(struct host *host)
     load_for(host, roll(40));
     struct disk *disk = some_member(host);
     uint64_t choice = count_devices(host) < 2 ? 19 : roll(27);
-    if (choice < 5)
+    if (choice < 4)
         fail_in_use(host, disk);
     else if (choice < 6)
         fail_before_flush(host, disk);

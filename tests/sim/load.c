@@ -275,6 +275,15 @@ void load_flush(struct process *process, int volume, bool doomed)
     AWAIT(!process->jobs, 600, "a flush");
 }
 
+void load_rewrite(struct process *process)
+{
+    uint32_t cell = (uint32_t)roll(CLUSTER_CELLS);
+    for (int i = 0; i < 3; i++) {
+        submit(process, 0, i == 1 ? TB_OP_FLUSH : TB_OP_WRITE, cell, i != 1, NULL);
+        AWAIT(!process->jobs, 600, "a rewrite");
+    }
+}
+
 void load_mend(struct process *process, int volume, const struct tb_runs *lost)
 {
     struct tb_volume *copy = process->views[volume].volume;

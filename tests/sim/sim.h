@@ -384,6 +384,9 @@ void load_probe_hot(struct process *process);
 /* Writes one sector in each of some extents. */
 void load_sprinkle(struct process *process, int volume);
 
+/* Leaves a write on the first volume whose flush needs nothing but a sync. */
+void load_rewrite(struct process *process);
+
 /* With `doomed`, it must fail. */
 void load_flush(struct process *process, int volume, bool doomed);
 
