@@ -207,6 +207,23 @@ def compare_peers(rig: Rig, report: Report, pool: Pool, endpoint: str) -> None:
             table.add("Read with an empty cache", peer, size / reading / 1e6)
 
 
+def use_light_store(rig: Rig, report: Report, route: Route, endpoint: str) -> None:
+    note("a light store")
+    route.make_cold()
+    route.pool.run("gc")  # or packs would be deleted while they are copied
+    try:
+        copy = start_copy(rig, endpoint, f"{route.pool.path.name}/", DELAY_MS)
+    except Exception as error:  # not worth the figures that are already taken
+        report.notes.append(f"The light store could not be filled: {error}")
+    else:
+        route.pool.run("set", f"endpoint={copy}")
+        for _ in rig.each_round():
+            route.rehydrate(FROM_COPY, route.size // RANGE_BYTES // 4)
+        report.target(f"{route.table.title}: rehydrations a second, from a light store",
+                      route.table.median(FROM_COPY, OWN), "≥", 1500)
+    route.pool.remove()
+
+
 def measure(rig: Rig, report: Report) -> None:
     note("starting Ceph")
     endpoint = start_ceph(rig)
@@ -221,15 +238,9 @@ def measure(rig: Rig, report: Report) -> None:
         route.download()
         route.read_at_random()
         route.write_at_random()
-    note("a light store")
-    delayed.make_cold()
-    delayed.pool.run("set", f"endpoint={start_copy(rig, endpoint, 'delayed/', DELAY_MS)}")
-    for _ in rig.each_round():
-        delayed.rehydrate(FROM_COPY, delayed.size // RANGE_BYTES // 4)
-    delayed.pool.remove()
     direct.judge(report)
     delayed.judge(report)
-    for row, store in ((PARALLEL, "Ceph"), (FROM_COPY, "a light store")):
-        report.target(f"{far.title}: rehydrations a second, from {store}", far.median(row, OWN),
-                      "≥", 1500)
+    report.target(f"{far.title}: rehydrations a second, from Ceph", far.median(PARALLEL, OWN), "≥",
+                  1500)
+    use_light_store(rig, report, delayed, endpoint)
     compare_peers(rig, report, direct.pool, endpoint)
