@@ -35,6 +35,8 @@ static void code_lineage(struct tb_codec *codec, struct tb_lineage *lineage)
 {
     tb_code_u32(codec, &lineage->count);
     tb_code_require(codec, lineage->count <= TB_MAX_ANCESTORS);
+    if (codec->failed)
+        lineage->count = 0;
     for (uint32_t i = 0; i < lineage->count && !codec->failed; i++) {
         tb_code_bytes(codec, lineage->ancestors[i].volume_id, TB_ID_BYTES);
         tb_code_u64(codec, &lineage->ancestors[i].end_pack);
