@@ -76,12 +76,15 @@ def test_a_copy_of_one_device_does_not_take_the_others_from_the_original(mirrore
 def test_a_replacement_does_not_inherit_a_failure_that_a_crash_cut_short(mirrored):
     pool, _ = mirrored
     second = pool.device_path(1)
+    disk = pool.create("wide", 64 * MIB)
+    Model(64 * MIB).scatter(disk)
+    disk.flush()
     # A FIFO holds the daemon after it has written the headers.
     os.mkfifo(pool.path / "pool-id.new")
     before = pool.device_path(0).read_bytes()[:8192]
-    disk = pool.connect()
     os.truncate(second, 0)
-    disk.aio_pread(nbd.Buffer(SIZE), 0)
+    for offset in range(0, 64 * MIB, MIB):
+        disk.aio_pread(nbd.Buffer(4096), offset)
     wait_until(lambda: "taken out" in pool.log() and
                pool.device_path(0).read_bytes()[:8192] != before, "the verdict")
     pool.kill()

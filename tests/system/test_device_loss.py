@@ -20,6 +20,15 @@ def start(new_pool, hot, **settings):
     return pool, disk, model
 
 
+def start_scattered(new_pool, hot, **settings):
+    """With two copies, and reads that go to each of the devices."""
+    pool = new_pool().init(hot, checkpoint_interval="off", copies=2, **settings).start()
+    disk, model = pool.create("vol", 64 * MIB), Model(64 * MIB)
+    model.scatter(disk)
+    disk.flush()
+    return pool, disk, model
+
+
 def lose(pool, number):
     """While the daemon is away."""
     pool.kill()
@@ -47,10 +56,11 @@ def test_two_copies_survive_either_device(new_pool, hot, warm, number):
 
 @pytest.mark.quick
 def test_only_dirty_data_has_a_second_copy(new_pool):
-    pool, _, model = start(new_pool, "32M 32M", copies=2)
-    assert pool.devices("used_bytes") == pytest.approx([SIZE, SIZE], rel=0.05)
+    pool, _, model = start_scattered(new_pool, "32M 32M")
+    dirty = pool.stats()["dirty_bytes"]
+    assert pool.devices("used_bytes") == pytest.approx([dirty, dirty], rel=0.05)
     pool.set(checkpoint_interval="100ms")  # a mirror goes after two idle intervals
-    wait_until(lambda: sum(pool.devices("used_bytes")) < 1.1 * SIZE, "the mirrors to go")
+    wait_until(lambda: sum(pool.devices("used_bytes")) < 1.1 * dirty, "the mirrors to go")
     model.verify(lose(pool, 0))
     assert pool.stats()["cold_reads"] > 0
 
@@ -65,7 +75,7 @@ def test_raising_copies_mirrors_what_is_dirty_already(new_pool):
 
 @pytest.mark.threads
 def test_redundancy_is_rebuilt_in_time_for_the_next_failure(new_pool):
-    pool, disk, model = start(new_pool, "32M 32M 32M", copies=2)
+    pool, disk, model = start_scattered(new_pool, "32M 32M 32M")
     os.truncate(pool.device_path(0), 0)
     model.verify(disk)
     assert pool.devices("state")[0] == "failed" and pool.devices("errors")[0] > 0
@@ -162,9 +172,10 @@ def test_the_first_flush_after_a_loss_fails(new_pool):
 
 
 def test_a_directory_that_hangs_holds_up_nothing_for_long(new_pool):
-    pool, _, model = start(new_pool, "32M 32M", copies=2, device_timeout="500ms")
+    pool, _, model = start_scattered(new_pool, "32M 32M", device_timeout="500ms")
     os.mkfifo(pool.path / "pool-id.new")
     model.verify(break_a_device(pool, 1))
+    assert "taken out" in pool.log()
     pool.kill()
 
 

@@ -53,6 +53,12 @@ class Model:
         write(handle, data, offset)
         self.content[offset:offset + len(data)] = data
 
+    def scatter(self, handle):
+        """Writes the start of each MiB. A pool's random ids decide which copy of a MiB is read, so
+        it takes some 64 of them before every device is sure to be read."""
+        for offset in range(0, len(self.content), 1 << 20):
+            self.write(handle, noise(1 << 16, offset), offset)
+
     def zero(self, handle, length, offset=0):
         handle.zero(length, offset)
         self.content[offset:offset + length] = bytes(length)
