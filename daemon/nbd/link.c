@@ -1,8 +1,11 @@
 /* Moves commands between a socket and the engine.
  *
  * Completions only take note. tb_nbd_link_advance then acts on all that one turn of the queue has
- * brought: it starts every request that has arrived, gathers every ready reply into one send, and
- * asks for one receive. These join the disk's I/O in the queue's next system call.
+ * brought: it gathers ready replies into one send, starts every request that has arrived, and asks
+ * for one receive. These join the disk's I/O in the queue's next system call.
+ *
+ * A send takes only so many replies. Were all that the drive has finished to go at once, they would
+ * come back at once, and client, daemon and drive would take turns instead of working together.
  *
  * While the drive is busy with a link's requests, no receive waits in the ring. The link looks for
  * more whenever the drive wakes the thread, so the client's sends wake nobody and batches grow.
@@ -20,6 +23,7 @@ enum {
     SLOTS = 256,
     INPUT_BYTES = 256 * 1024,
     LONG_PAYLOAD_BYTES = 64 * 1024, /* worth a receive of its own, to spare a copy */
+    SEND_PARTS = 16,                /* a read's reply has two */
     BUSY_DEPTH = 6,
     SHED_TICKS = 3,
 };
@@ -71,7 +75,7 @@ struct tb_nbd_link {
     size_t sent_bytes; /* of the oldest */
     bool deaf;         /* the client takes no more replies */
 
-    struct iovec out_parts[2 * SLOTS];
+    struct iovec out_parts[SEND_PARTS + 1];
     struct slot slots[SLOTS];
     uint8_t input[INPUT_BYTES];
 };
@@ -285,7 +289,8 @@ static void send_replies(struct tb_nbd_link *link)
     struct msghdr *message = &link->out.message;
     *message = (struct msghdr){.msg_iov = link->out_parts};
     size_t skip_bytes = link->sent_bytes;
-    for (struct slot *slot = link->replies; slot; slot = slot->next) {
+    for (struct slot *slot = link->replies; slot && message->msg_iovlen < SEND_PARTS;
+         slot = slot->next) {
         gather(message, &skip_bytes, slot->command.head, slot->command.head_bytes);
         gather(message, &skip_bytes, slot->command.request.data, slot->command.body_bytes);
     }
@@ -300,10 +305,10 @@ static void step(struct tb_nbd_link *link)
 {
     while (link->deaf && !link->out.pending && link->replies)
         release_oldest_reply(link);
-    if (link->phase == OPEN && !link->in.pending)
-        take_requests(link);
     if (link->replies && !link->deaf && !link->out.pending)
         send_replies(link);
+    if (link->phase == OPEN && !link->in.pending)
+        take_requests(link);
     bool starved = link->input_end - link->input_start < NBD_REQUEST_BYTES;
     if (link->phase == OPEN && !link->in.pending && starved)
         receive(link);

@@ -39,7 +39,7 @@ void tb_queue_cancel(struct tb_queue *queue, struct tb_request *request)
 void tb_queue_run(struct tb_queue *queue, bool wait)
 {
     tb_lane_idle(queue->lane);
-    tb_ring_run(queue->ring, wait);
+    tb_ring_run(queue->ring, wait && !(tb_lane_may_poll(queue->lane) && tb_ring_poll(queue->ring)));
 }
 
 void tb_queue_wake(struct tb_queue *queue)

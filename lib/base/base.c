@@ -8,6 +8,8 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
+#define HUGE_PAGE_BYTES (2 * TB_MIB)
+
 void tb_panic(const char *file, int line, const char *what)
 {
     tb_log(LOG_CRIT, "%s:%d: internal error: %s", file, line, what);
@@ -42,13 +44,35 @@ void *tb_alloc_buffer(size_t bytes)
     return must(aligned_alloc(TB_BLOCK_BYTES, tb_round_up(tb_max(bytes, 1), TB_BLOCK_BYTES)));
 }
 
+static void advise_huge_pages(void *data, size_t bytes, int advice)
+{
+    uint64_t first = tb_round_up((uintptr_t)data, HUGE_PAGE_BYTES);
+    uint64_t end = tb_round_down((uintptr_t)data + bytes, HUGE_PAGE_BYTES);
+    if (first < end)
+        madvise((uint8_t *)data + (first - (uintptr_t)data), end - first, advice);
+}
+
 void tb_use_densely(void *data, size_t bytes)
 {
-    const uint64_t huge_bytes = 2 * TB_MIB;
-    uint64_t first = tb_round_up((uintptr_t)data, huge_bytes);
-    uint64_t end = tb_round_down((uintptr_t)data + bytes, huge_bytes);
-    if (first < end)
-        madvise((uint8_t *)data + (first - (uintptr_t)data), end - first, MADV_HUGEPAGE);
+    advise_huge_pages(data, bytes, MADV_HUGEPAGE);
+}
+
+void *tb_alloc_bulk(size_t bytes)
+{
+    if (bytes < HUGE_PAGE_BYTES)
+        return tb_alloc_buffer(bytes);
+    void *data = NULL;
+    data = must(posix_memalign(&data, HUGE_PAGE_BYTES, bytes) == 0 ? data : NULL);
+    tb_use_densely(data, bytes);
+    return data;
+}
+
+/* Or the kernel would later fill a whole huge page around any small thing that is put there. */
+void tb_free_bulk(void *data, size_t bytes)
+{
+    if (data)
+        advise_huge_pages(data, bytes, MADV_NOHUGEPAGE);
+    free(data);
 }
 
 void *tb_realloc(void *old, size_t bytes)

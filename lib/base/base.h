@@ -86,6 +86,10 @@ char *tb_sprintf(const char *format, ...) TB_PRINTF(1, 2) __attribute__((returns
 /* A hint for memory that is all in use, and in no order: it gets huge pages where there are any. */
 void tb_use_densely(void *data, size_t bytes);
 
+/* A buffer that may be megabytes long. On huge pages it is cheap to fault in and to transfer. */
+void *tb_alloc_bulk(size_t bytes);
+void tb_free_bulk(void *data, size_t bytes);
+
 /* Formats into a fixed buffer, cutting what does not fit. */
 void tb_format(char *out, size_t capacity, const char *format, ...) TB_PRINTF(3, 4);
 

@@ -13,7 +13,8 @@ enum {
 enum {
     CHECKSUM_BYTES = 8,
     BOUND_BYTES = TB_FRAME_HEAD_BYTES - CHECKSUM_BYTES, /* of the head, by a seal */
-    PAGE_LEVEL = 1
+    PAGE_LEVEL = 1,
+    SAMPLES = 512,
 };
 
 struct head {
@@ -82,9 +83,39 @@ static bool unpack(const uint8_t *packed, size_t bytes, void *plain, size_t plai
            plain_bytes;
 }
 
+/* Whether a sample of the bytes is so even that coding them one by one cannot save a sixteenth. */
+static bool is_even(const uint8_t *data, size_t bytes)
+{
+    uint32_t counts[UINT8_MAX + 1] = {0};
+    uint64_t samples = 0;
+    uint64_t pairs = 0; /* of equal samples */
+    for (size_t at = 0; at < bytes; at += bytes / SAMPLES | 1, samples++)
+        pairs += counts[data[at]]++;
+    uint64_t by_chance = samples * samples / 2 / TB_COUNT(counts);
+    return pairs < by_chance + by_chance / 4;
+}
+
+/* Goes by how each sector starts, and may miss a few. */
+static bool repeats_sectors(const uint8_t *data, size_t bytes)
+{
+    uint64_t seen[SAMPLES] = {0};
+    for (size_t at = 0; at + TB_SECTOR_BYTES <= bytes; at += TB_SECTOR_BYTES) {
+        uint64_t start = 0;
+        memcpy(&start, data + at, sizeof start);
+        uint64_t *place = &seen[tb_mix(start) % SAMPLES];
+        if (*place == start)
+            return true;
+        *place = start;
+    }
+    return false;
+}
+
 /* Returns 0 unless it saves a sixteenth, and unpacks to what went in. */
 static size_t pack(const void *plain, size_t bytes, int level, uint8_t *packed)
 {
+    /* Trying costs more than all else that an upload of encrypted or compressed data does. */
+    if (level == 1 && is_even(plain, bytes) && !repeats_sectors(plain, bytes))
+        return 0;
     size_t packed_bytes =
         ZSTD_compressCCtx(own_contexts()->packer, packed, bytes - bytes / 16, plain, bytes, level);
     if (ZSTD_isError(packed_bytes))

@@ -34,6 +34,11 @@ void tb_lane_destroy(struct tb_lane *lane)
     free(lane);
 }
 
+bool tb_lane_may_poll(const struct tb_lane *lane)
+{
+    return lane->pool->polling;
+}
+
 bool tb_work_may_write(struct tb_work *work)
 {
     if (work->lane->pool->hot.failure.code)

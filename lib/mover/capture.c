@@ -1,6 +1,9 @@
 /* Capturing a chunk of a cut: read the slots, complete the partly written ones, make frames. */
 #include "mover/shipment.h"
 
+/* Of a chunk beside hot reads, so that encoding it keeps none of them off a processor for long. */
+#define GENTLE_BYTES (256 * TB_KIB)
+
 struct item {
     uint32_t slot;
     bool aside;
@@ -13,6 +16,7 @@ struct chunk {
     uint32_t extent_bytes;
     uint32_t mask_bytes;
     int level;
+    bool gentle;
     struct item *items;
     uint32_t count;
     uint8_t *data;
@@ -73,7 +77,7 @@ static int read_slots(struct chunk *chunk, struct tb_error *error)
     for (uint32_t i = 0; i < chunk->count; i++)
         spans[i] = tb_hot_span(&pool->hot, chunk->items[i].slot, 0, chunk->extent_bytes,
                                data_of(chunk, i));
-    uint32_t step = tb_throttle_is_gentle(chunk->volume) ? 1 : chunk->count;
+    uint32_t step = chunk->gentle ? 1 : chunk->count;
     int result = 0;
     for (uint32_t i = 0; i < chunk->count && result == 0; i += step)
         result = tb_hot_transfer(&pool->hot, TB_IO_READ, spans + i, step, 0, error);
@@ -175,18 +179,21 @@ void tb_capture(struct tb_shipment *shipment, struct tb_set *taken, struct tb_se
     struct tb_volume *volume = shipment->volume;
     struct tb_edit *edit = &shipment->edit;
     uint32_t extent_bytes = volume->pool->extent_bytes;
-    uint32_t limit = (uint32_t)tb_min(shipment->chunk_extents, volume->cut.left.count);
     struct chunk chunk = {.volume = volume,
                           .extent_bytes = extent_bytes,
                           .mask_bytes = tb_mask_bytes(extent_bytes),
                           .level = (int)volume->settings.compression_level,
+                          .gentle = tb_throttle_is_gentle(volume),
                           .out = tb_shipment_room(shipment)};
     if (!chunk.out)
         return;
+    uint32_t limit = (uint32_t)tb_min(tb_shipment_room_extents(shipment), volume->cut.left.count);
+    if (chunk.gentle)
+        limit = (uint32_t)tb_min(limit, tb_div_up(GENTLE_BYTES, extent_bytes));
     chunk.items = tb_alloc(limit * sizeof *chunk.items);
     chunk.masks = tb_alloc((size_t)limit * chunk.mask_bytes);
     if (!shipment->scratch)
-        shipment->scratch = tb_alloc_buffer((size_t)shipment->chunk_extents * extent_bytes);
+        shipment->scratch = tb_alloc_bulk(shipment->chunk_bytes);
     chunk.data = shipment->scratch;
     take(&chunk, limit);
     edit->result = read_slots(&chunk, edit->asker.error);

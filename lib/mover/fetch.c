@@ -56,6 +56,7 @@ struct fetch {
     struct part *parts;
     struct tb_delivery *deliveries;
     uint8_t *plain;
+    size_t buffer_bytes;
     uint8_t *stored; /* further on in the same buffer */
     uint64_t stored_bytes;
     bool local; /* a shared slot has its one frame */
@@ -121,7 +122,9 @@ static void make_buffer(struct fetch *fetch, uint64_t stored_bytes)
         uint64_t end = (i + 1) * fetch->volume->pool->extent_bytes + TB_MASK_MAX_BYTES;
         lead_bytes = tb_max(lead_bytes, end - tb_min(end, frame_at(fetch, i, stored_bytes)));
     }
-    fetch->plain = tb_alloc_buffer(lead_bytes + stored_bytes);
+    tb_free_bulk(fetch->plain, fetch->buffer_bytes);
+    fetch->buffer_bytes = lead_bytes + stored_bytes;
+    fetch->plain = tb_alloc_bulk(fetch->buffer_bytes);
     fetch->stored = fetch->plain + lead_bytes;
 }
 
@@ -161,7 +164,6 @@ static void download(struct fetch *fetch, uint64_t started_us)
         .offset_bytes = first->offset_bytes,
         .length_bytes = tb_clamp(last->offset_bytes - first->offset_bytes + last->length_bytes, 1,
                                  2 * plain_bytes)};
-    free(fetch->plain);
     make_buffer(fetch, request.length_bytes);
     request.data = fetch->stored;
     int result = tb_chain_send(&volume->chain, &request, &fetch->error);
@@ -215,7 +217,7 @@ static void run_fetch(void *argument)
     tb_gate_leave(fetch->gate, fetch->cost);
     free(fetch->parts);
     free(fetch->deliveries);
-    free(fetch->plain);
+    tb_free_bulk(fetch->plain, fetch->buffer_bytes);
     free(fetch);
 }
 

@@ -46,7 +46,7 @@ int tb_throttle(struct tb_volume *volume, uint64_t bytes, const struct tb_patien
 int tb_throttle_pool(struct tb_pool *pool, uint64_t bytes);
 void tb_throttle_observe(struct tb_pool *pool, uint64_t hot_read_us, uint64_t now_us);
 
-/* Whether a move should keep to one extent at a time, so that no hot read queues behind more. */
+/* Whether a move should take small steps, so that no hot read waits long behind one. */
 bool tb_throttle_is_gentle(const struct tb_volume *volume);
 
 /* Between devices. */
@@ -159,6 +159,9 @@ int tb_cut_await_checkpoint(struct tb_volume *volume, const _Atomic bool *cancel
 int tb_cut_await_cleaning(struct tb_volume *volume, struct tb_call *call);
 
 /* Fetching. */
+
+/* Of the memory for fetches that no request waits for, packs may borrow all but this. */
+#define TB_UNLENT_BYTES (12 * TB_MIB)
 
 /* Later ones take precedence where two share a fetch. */
 enum tb_purpose {

@@ -8,7 +8,7 @@ struct upload {
     struct tb_pack_name name;
     uint8_t *data;
     size_t bytes;
-    bool meta; /* its buffer is not from the pool of packs */
+    struct tb_gate *gate; /* NULL for metadata, whose buffer is not the upload's to free */
 };
 
 uint32_t tb_class_stay_days(const char *storage_class)
@@ -20,10 +20,10 @@ uint32_t tb_class_stay_days(const char *storage_class)
     return strstr(storage_class, "_IA") ? 30 : 0;
 }
 
-static void drop_buffer(struct tb_shipment *shipment, uint8_t *data)
+static void drop_buffer(struct tb_shipment *shipment, uint8_t *data, struct tb_gate *gate)
 {
-    free(data);
-    tb_gate_leave(&shipment->volume->pool->pack_bytes, shipment->capacity_bytes);
+    tb_free_bulk(data, shipment->capacity_bytes);
+    tb_gate_leave(gate, shipment->capacity_bytes);
 }
 
 static void upload_pack(void *argument)
@@ -37,7 +37,7 @@ static void upload_pack(void *argument)
                                        .data = upload->data,
                                        .length_bytes = upload->bytes,
                                        .storage_class =
-                                           upload->meta ? NULL : shipment->storage_class};
+                                           upload->gate ? shipment->storage_class : NULL};
     struct tb_error error = {0};
     struct tb_asker asker = tb_background(&error);
     int result = tb_chain_ask(&volume->chain, &request, &asker);
@@ -45,8 +45,8 @@ static void upload_pack(void *argument)
         shipment->upload_error = error;
         shipment->upload_error.code = result;
     }
-    if (!upload->meta)
-        drop_buffer(shipment, upload->data);
+    if (upload->gate)
+        drop_buffer(shipment, upload->data, upload->gate);
     free(upload);
 }
 
@@ -72,7 +72,7 @@ static void send_pack(struct tb_shipment *shipment)
                            .weight = (uint32_t)shipment->used_bytes,
                            .stay_days = tb_class_stay_days(shipment->storage_class),
                            .placed_s = tb_pool_ms(shipment->volume->pool) / 1000};
-    start_upload((struct upload){shipment, pack.name, shipment->pack, pack.weight, false});
+    start_upload((struct upload){shipment, pack.name, shipment->pack, pack.weight, shipment->gate});
     shipment->pack = NULL;
     shipment->used_bytes = 0;
     tb_edit_add_pack(&shipment->edit, pack);
@@ -124,14 +124,14 @@ static int begin(struct tb_shipment *shipment, struct tb_volume *volume, bool ov
     size_t pack_bytes = pool->settings.pack_bytes;
     size_t chunk_extents =
         tb_clamp(tb_min(pack_bytes, CHUNK_BYTES) / pool->extent_bytes, 1, pool->space.shipment);
-    size_t frame_bytes =
-        (size_t)TB_FRAME_EXTRA_BYTES + pool->extent_bytes + tb_mask_bytes(pool->extent_bytes);
+    size_t overrun_bytes = pool->extent_bytes + chunk_extents * (TB_FRAME_EXTRA_BYTES +
+                                                                 tb_mask_bytes(pool->extent_bytes));
     *shipment = (struct tb_shipment){.volume = volume,
                                      .overrides = overrides,
                                      .nonce = (uint32_t)tb_random(&pool->tasks),
                                      .pack_bytes = pack_bytes,
-                                     .capacity_bytes = pack_bytes + chunk_extents * frame_bytes,
-                                     .chunk_extents = (uint32_t)chunk_extents};
+                                     .capacity_bytes = pack_bytes + overrun_bytes,
+                                     .chunk_bytes = chunk_extents * pool->extent_bytes};
     memcpy(shipment->storage_class, volume->settings.storage_class, sizeof shipment->storage_class);
     int result = admit(shipment, asker);
     tb_edit_start(&shipment->edit, &volume->chain, *asker);
@@ -144,21 +144,37 @@ int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
     return begin(shipment, volume, false, asker);
 }
 
+/* A store's speed grows with the uploads under way, so packs borrow memory that fetches are not
+ * using. Some is never lent, since filling a pack may take a fetch. */
+static struct tb_gate *choose_gate(struct tb_pool *pool, uint64_t bytes)
+{
+    return !tb_gate_has_room(&pool->pack_bytes, bytes) &&
+                   tb_gate_has_room(&pool->forecast_bytes, bytes + TB_UNLENT_BYTES)
+               ? &pool->forecast_bytes
+               : &pool->pack_bytes;
+}
+
 uint8_t *tb_shipment_room(struct tb_shipment *shipment)
 {
     struct tb_pool *pool = shipment->volume->pool;
     if (shipment->used_bytes >= shipment->pack_bytes)
         send_pack(shipment);
     if (check(shipment) == 0 && !shipment->pack) {
-        shipment->edit.result =
-            tb_gate_enter(&pool->tasks, &pool->pack_bytes, shipment->capacity_bytes,
-                          &shipment->edit.asker.patience);
+        shipment->gate = choose_gate(pool, shipment->capacity_bytes);
+        shipment->edit.result = tb_gate_enter(
+            &pool->tasks, shipment->gate, shipment->capacity_bytes, &shipment->edit.asker.patience);
         if (shipment->edit.result == 0) {
-            shipment->pack = tb_realloc(NULL, shipment->capacity_bytes);
+            shipment->pack = tb_alloc_bulk(shipment->capacity_bytes);
             shipment->name = new_name(shipment);
         }
     }
     return check(shipment) == 0 ? shipment->pack + shipment->used_bytes : NULL;
+}
+
+uint64_t tb_shipment_room_extents(const struct tb_shipment *shipment)
+{
+    return tb_div_up(tb_min(shipment->pack_bytes - shipment->used_bytes, shipment->chunk_bytes),
+                     shipment->volume->pool->extent_bytes);
 }
 
 struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame)
@@ -181,7 +197,7 @@ void tb_shipment_add_snapshots(struct tb_shipment *shipment, struct tb_snapshots
     shipment->list = tb_snapshots_encode(edit->chain->cold->cipher, list, &pointer.length_bytes);
     edit->snapshots = tb_pointer_entry(pointer);
     start_upload(
-        (struct upload){shipment, pointer.pack, shipment->list, pointer.length_bytes, true});
+        (struct upload){shipment, pointer.pack, shipment->list, pointer.length_bytes, NULL});
 }
 
 int tb_shipment_commit(struct tb_shipment *shipment, struct tb_terms terms)
@@ -190,7 +206,7 @@ int tb_shipment_commit(struct tb_shipment *shipment, struct tb_terms terms)
     send_pack(shipment);
     if (check(shipment) == 0 && tb_edit_finish(edit, new_name(shipment)) == 0 && edit->meta_bytes)
         start_upload(
-            (struct upload){shipment, edit->meta_name, edit->meta, edit->meta_bytes, true});
+            (struct upload){shipment, edit->meta_name, edit->meta, edit->meta_bytes, NULL});
     tb_task_join(&shipment->volume->pool->tasks, &shipment->uploads);
     if (check(shipment) == 0)
         edit->result = tb_publish(shipment->volume, edit, terms);
@@ -203,8 +219,8 @@ void tb_shipment_end(struct tb_shipment *shipment)
     struct tb_pool *pool = shipment->volume->pool;
     tb_task_join(&pool->tasks, &shipment->uploads);
     if (shipment->pack)
-        drop_buffer(shipment, shipment->pack);
-    free(shipment->scratch);
+        drop_buffer(shipment, shipment->pack, shipment->gate);
+    tb_free_bulk(shipment->scratch, shipment->chunk_bytes);
     free(shipment->list);
     /* What is missing may have been deleted by a new owner. */
     if (tb_is_damage(shipment->edit.result))

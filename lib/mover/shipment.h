@@ -22,8 +22,9 @@ struct tb_shipment {
     size_t used_bytes;
     size_t pack_bytes;
     size_t capacity_bytes;
-    uint32_t chunk_extents; /* as many frames as tb_shipment_room has room for */
-    uint8_t *scratch;       /* for that many extents, once someone needs it */
+    struct tb_gate *gate; /* that counts its memory */
+    size_t chunk_bytes;   /* of the extents that are captured at once, at most */
+    uint8_t *scratch;     /* for those, once someone needs it */
 
     uint8_t *list; /* of snapshots, encoded */
     struct tb_group uploads;
@@ -46,6 +47,9 @@ int tb_shipment_begin(struct tb_shipment *shipment, struct tb_volume *volume,
 
 /* Where the next frames go, or NULL after an error. */
 uint8_t *tb_shipment_room(struct tb_shipment *shipment);
+
+/* How many frames fit there: one or more. */
+uint64_t tb_shipment_room_extents(const struct tb_shipment *shipment);
 
 /* Takes in the frame that has been put at the end of the pack. */
 struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame);

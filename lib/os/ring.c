@@ -1,5 +1,5 @@
-/* The event loop. One turn makes at most one system call, which submits all that the last turn
- * prepared and, if nothing is due, sleeps. Then it runs what has completed or been posted.
+/* The event loop. One turn makes one system call, which submits what the last turn prepared and,
+ * if nothing is due, sleeps. Then it runs what has completed or been posted.
  *
  * A post from the loop's own thread is a list append. Other threads push on a lock-free stack, and
  * ring the doorbell, an eventfd, only if the loop is asleep. */
@@ -20,7 +20,16 @@ enum {
     SUBMISSION_ENTRIES = 256,
     COMPLETION_ENTRIES = 2048, /* the kernel keeps any excess, at some cost */
     SHORTAGE_PAUSE_US = 1000,
+    BATCH_ENTRIES = 8,
     DISK_IO_TAG = 1, /* in user_data, which otherwise points to a tb_completion */
+};
+
+enum {
+    POLL_US = 100,
+    POLL_DEPTH = 2, /* with more transfers under way, one wake-up serves several */
+    POLL_CREDIT = 16,
+    MISS_COST = 2,
+    RETRY_ONE_IN = 64, /* sleeps, once the credit is spent */
 };
 
 /* The uses of a tb_io's `driver`. */
@@ -40,6 +49,8 @@ struct tb_ring {
     struct io_uring uring;
     struct tb_events ready;
     uint32_t depth;
+    uint32_t poll_credit;
+    uint32_t sleeps;
     struct tb_event *alarm;
     uint64_t alarm_us;
     struct tb_completion doorbell;
@@ -89,6 +100,9 @@ static void issue(struct tb_ring *ring, struct tb_io *io, unsigned sqe_flags)
                          (char *)io->data + moved, io->length_bytes - moved,
                          io->offset_bytes + moved);
     io_uring_sqe_set_flags(sqe, sqe_flags);
+    /* The drive hears of a batch only at its end, and would idle while a long one is prepared. */
+    if (io_uring_sq_ready(&ring->uring) >= BATCH_ENTRIES)
+        check_entry(io_uring_submit(&ring->uring));
 }
 
 static void submit(struct tb_loop *loop, struct tb_io *io);
@@ -231,6 +245,32 @@ static void enter(struct tb_ring *ring, bool wait)
     }
     if (ring->woken)
         ring->woken = false;
+}
+
+static bool has_news(const struct tb_ring *ring)
+{
+    return io_uring_cq_ready(&ring->uring) > 0 ||
+           (IO_URING_READ_ONCE(*ring->uring.sq.kflags) & IORING_SQ_TASKRUN) || ring->ready.first ||
+           ring->inbox || ring->woken;
+}
+
+/* Waking a thread takes nearly as long as a drive's answer. But a poll that comes to nothing may
+ * even have kept the client off this processor, so polling goes on only while it mostly pays. */
+bool tb_ring_poll(struct tb_ring *ring)
+{
+    if (ring->depth > POLL_DEPTH || (ring->poll_credit == 0 && ++ring->sleeps % RETRY_ONE_IN != 0))
+        return false;
+    check_entry(io_uring_submit(&ring->uring));
+    if (has_news(ring))
+        return true;
+    for (uint64_t end_us = tb_clock_us() + POLL_US; tb_clock_us() < end_us;) {
+        if (has_news(ring)) {
+            ring->poll_credit += ring->poll_credit < POLL_CREDIT;
+            return true;
+        }
+    }
+    ring->poll_credit -= (uint32_t)tb_min(ring->poll_credit, MISS_COST);
+    return false;
 }
 
 static void reap(struct tb_ring *ring)

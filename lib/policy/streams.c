@@ -18,11 +18,13 @@
 
 #define ODDS_MEMORY  512U /* streams */
 #define ODDS_TRUST   8U   /* streams that are taken to have doubled before any is seen */
-#define WORTH_ONE_IN 8U   /* a wait costs far more than an extent fetched in vain */
+#define BULK_TRUST   64U  /* the same for a reader that asks for BULK_BYTES at once */
+#define BULK_BYTES   TB_MIB
+#define WORTH_ONE_IN 8U /* a wait costs far more than an extent fetched in vain */
 #define WASTE_ONE_IN 64U
 #define WASTE_MEMORY 1024U /* extents */
 
-#define RUN_BYTES        TB_MIB /* worth a GET of its own */
+#define RUN_BYTES        (4 * TB_MIB) /* worth a GET of its own */
 #define MIN_LIMIT_BYTES  (8 * TB_MIB)
 #define BYTES_PER_US     2048U /* the rate that a window should sustain */
 #define FIRST_LATENCY_US 30000U
@@ -187,13 +189,15 @@ static bool worth_a_try(struct tb_streams *streams, const struct tb_stream *youn
 }
 
 /* The window whose waste, should the stream end before it doubles, is a set part of its length. */
-static uint64_t affordable_bytes(const struct tb_streams *streams, const struct tb_stream *stream)
+static uint64_t affordable_bytes(const struct tb_streams *streams, const struct tb_stream *stream,
+                                 uint64_t bytes)
 {
     const struct tb_stream_odds *odds = &streams->doubling[octave_of(stream)];
     uint64_t ended = tb_max(odds->reached - tb_min(odds->reached, odds->passed), 1);
+    uint64_t trust = tb_clamp(bytes / (BULK_BYTES / BULK_TRUST), ODDS_TRUST, BULK_TRUST);
 
     return tb_min(stream->length_bytes, UINT32_MAX * TB_KIB) / WASTE_ONE_IN *
-           (odds->reached + ODDS_TRUST) / ended;
+           (odds->reached + trust) / ended;
 }
 
 /* The window. */
@@ -219,7 +223,8 @@ static uint64_t fair_share(struct tb_streams *streams, struct tb_stream *stream,
 static uint64_t window_of(struct tb_streams *streams, struct tb_stream *stream, uint64_t bytes)
 {
     uint64_t useful_bytes = tb_max(streams->latency_us * BYTES_PER_US, MIN_LIMIT_BYTES);
-    uint64_t window = tb_clamp(affordable_bytes(streams, stream), bytes, stream->length_bytes);
+    uint64_t window =
+        tb_clamp(affordable_bytes(streams, stream, bytes), bytes, stream->length_bytes);
     bool wasteful = streams->wasted > streams->used + WASTE_MEMORY / 16;
 
     if (!established(stream) && (wasteful || !worth_a_try(streams, stream)))

@@ -28,6 +28,7 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     cold->place = place_of(&settings->store);
     tb_pages_limit(&cold->pages, settings->map_cache_bytes);
     env->set_cached(env, settings->memory_cache);
+    pool->polling = settings->busy_poll;
     if (pool->policy)
         tb_pool_follow_devices(pool);
 

@@ -57,6 +57,9 @@ void tb_lane_cancel(struct tb_lane *lane, struct tb_request *request);
 /* Call it before the loop sleeps: it hands the policy and the counters what has happened. */
 void tb_lane_idle(struct tb_lane *lane);
 
+/* The setting `busy-poll`. */
+bool tb_lane_may_poll(const struct tb_lane *lane);
+
 void tb_lane_destroy(struct tb_lane *lane);
 
 #endif

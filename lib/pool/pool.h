@@ -60,6 +60,7 @@ struct tb_pool {
     uint32_t extent_bytes;
     char settings_text[TB_SETTINGS_TEXT_BYTES];
     struct tb_settings settings;
+    _Atomic bool polling; /* `busy-poll`, for queues to read without the lock */
     bool running;
     uint64_t opened_us;
     uint64_t opened_ms;

@@ -27,6 +27,7 @@ struct tb_settings {
     uint64_t extent_bytes;
     uint64_t pack_bytes;
     uint64_t single_writer;
+    uint64_t busy_poll;
     uint64_t memory_cache;
     uint64_t map_cache_bytes;
     uint64_t upkeep_interval_ms; /* between searches of the store for orphans */

@@ -99,7 +99,7 @@ const struct tb_setting tb_settings_table[] = {
     {"pack-size", TB_REACH_POOL, FIELD(pack_bytes), &size, "16M",
      .help = "Size of the objects that are uploaded", .least = 64 * TB_KIB, .most = 64 * TB_MIB},
     {"compression-level", TB_REACH_INHERITED, FIELD(compression_level), &count, "1",
-     .help = "zstd level for new packs; 0 stores data as it is", .most = 19},
+     .help = "zstd level for new packs; 0 stores data as it is, and so does 1 if it looks random", .most = 19},
     {"checkpoint-interval", TB_REACH_INHERITED, FIELD(checkpoint_interval_ms), &duration, "60s",
      .help = "Time between checkpoints; off uploads only data that leaves the hot tier",
      .least = 1},
@@ -123,7 +123,9 @@ const struct tb_setting tb_settings_table[] = {
      .help = "How long past checkpoints stay in the store, to cover the lag of replication",
      .finite = true},
 
-    /* Memory. */
+    /* Processors and memory. */
+    {"busy-poll", TB_REACH_POOL, FIELD(busy_poll), &toggle, "on",
+     .help = "Spend processor time to answer sooner while few requests are in flight"},
     {"memory-cache", TB_REACH_POOL, FIELD(memory_cache), &toggle, "off",
      .help = "Use the kernel's page cache as a tier above the hot one"},
     {"map-cache", TB_REACH_POOL, FIELD(map_cache_bytes), &size, "64M",

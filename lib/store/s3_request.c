@@ -8,9 +8,10 @@
 #include <openssl/md5.h>
 #include <time.h>
 
-#define S3_XMLNS     "xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\""
-#define BUFFER_BYTES (128L * 1024)
-#define PAGE_KEYS    1000
+#define S3_XMLNS      "xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\""
+#define BUFFER_BYTES  (128L * 1024)
+#define RECEIVE_BYTES (512L * 1024)
+#define PAGE_KEYS     1000
 
 static void add_markup(struct tb_body *document, const char *markup)
 {
@@ -237,10 +238,12 @@ static void set_options(struct tb_transfer *transfer)
 {
     CURL *handle = transfer->handle;
     const char *method = method_of(transfer->request->op);
+    bool is_long_get = transfer->request->op == TB_STORE_GET &&
+                       transfer->request->length_bytes >= 4 * RECEIVE_BYTES;
     curl_easy_setopt(handle, CURLOPT_PRIVATE, transfer);
     curl_easy_setopt(handle, CURLOPT_CUSTOMREQUEST, method);
     curl_easy_setopt(handle, CURLOPT_HTTPHEADER, transfer->headers);
-    curl_easy_setopt(handle, CURLOPT_BUFFERSIZE, BUFFER_BYTES);
+    curl_easy_setopt(handle, CURLOPT_BUFFERSIZE, is_long_get ? RECEIVE_BYTES : BUFFER_BYTES);
     curl_easy_setopt(handle, CURLOPT_WRITEFUNCTION, receive_body);
     curl_easy_setopt(handle, CURLOPT_WRITEDATA, transfer);
     curl_easy_setopt(handle, CURLOPT_PREREQFUNCTION, send_only_once);

@@ -113,6 +113,9 @@ int tb_gate_enter(struct tb_tasks *tasks, struct tb_gate *gate, uint64_t amount,
                   const struct tb_patience *patience);
 void tb_gate_leave(struct tb_gate *gate, uint64_t amount);
 
+/* Whether `amount` is free, with nobody waiting for it. */
+bool tb_gate_has_room(const struct tb_gate *gate, uint64_t amount);
+
 /* Takes all of a gate, with `amount` 1, for what goes on even while the pool stops. */
 void tb_gate_hold(struct tb_tasks *tasks, struct tb_gate *gate);
 

@@ -85,6 +85,11 @@ int tb_task_sleep(struct tb_tasks *tasks, uint64_t until_us, const struct tb_pat
     return tb_patience_check(tasks, patience);
 }
 
+bool tb_gate_has_room(const struct tb_gate *gate, uint64_t amount)
+{
+    return !gate->line.first && gate->used + amount <= gate->limit;
+}
+
 int tb_gate_enter(struct tb_tasks *tasks, struct tb_gate *gate, uint64_t amount,
                   const struct tb_patience *patience)
 {

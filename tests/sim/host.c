@@ -1,4 +1,5 @@
 /* Hosts and their daemons: starting, stopping, killing, and calling the engine. */
+#include "mover/mover.h"
 #include "sim.h"
 
 static struct process *processes;
@@ -112,6 +113,11 @@ static struct process *spawn(struct host *host)
             next++;
     memcpy(process->env.boot_id, host->boot_id, TB_ID_BYTES);
     process->pool = tb_engine_create(&process->env);
+    /* Packs are small here, and would never have to wait for memory or to borrow it. */
+    if (chance(40))
+        process->pool->pack_bytes.limit = 1;
+    if (chance(40))
+        process->pool->forecast_bytes.limit = chance(50) ? 1 : TB_UNLENT_BYTES + 256 * TB_KIB;
     return processes = host->process = process;
 }
 

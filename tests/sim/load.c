@@ -13,8 +13,9 @@ struct job {
     uint32_t count;
     uint64_t start_tick;
     bool cancelled;
-    bool excused; /* it may fail */
-    bool *done;   /* if set, it must succeed */
+    bool to_store; /* the volume's durability when it began */
+    bool excused;  /* it may fail */
+    bool *done;    /* if set, it must succeed */
 
     bool doomed; /* it must fail */
     uint8_t *buffer;
@@ -53,7 +54,8 @@ static void account(struct job *job, int result)
 
     if (result == 0 && request->op == TB_OP_FLUSH)
         timeline->flushed_tick = tb_max(timeline->flushed_tick, job->start_tick);
-    if (result == 0 && request->op == TB_OP_FLUSH && request->volume->flush_to_store && !fenced) {
+    if (result == 0 && request->op == TB_OP_FLUSH && job->to_store &&
+        request->volume->flush_to_store && !fenced) {
         timeline->checkpoint_tick = tb_max(timeline->checkpoint_tick, job->start_tick);
         oracle_check_image(timeline, ledgers[job->volume].checkpoint.values,
                            timeline->checkpoint_tick);
@@ -132,6 +134,7 @@ static void submit(struct process *process, int volume, enum tb_op op, uint32_t 
                         .count = count,
                         .start_tick = ++world.tick,
                         .excused = !world.calm,
+                        .to_store = view->volume->flush_to_store,
                         .done = done,
                         .buffer = tb_alloc_buffer(bytes + 8)};
     job->request = (struct tb_request){

@@ -172,6 +172,7 @@ static void choose_world(void)
     const char *cache = PICK("64k", "1M", "1M");
     const char *level = PICK("0", "0", "0", "1");
     const char *key = PICK("", "", "", "key-file=" KEY_FILE "\n");
+    const char *rate = PICK("off", "off", "off", "20M");
     world.history = chance(50);
     world.devices = chance(45) || world.all_devices;
     world.mirrors = world.devices && chance(65);
@@ -179,9 +180,9 @@ static void choose_world(void)
     tb_format(world.settings, sizeof world.settings,
               "cold=file:///model\nextent-size=16k\npack-size=64k\ncheckpoint-interval=%s\n%s"
               "map-cache=%s\ncompression-level=%s\ncold-timeout=8s\n%ssnapshot-keep=2\n%s"
-              "copies=%d\ndevice-timeout=2s\nmin-warm-age=2s\n",
+              "copies=%d\ndevice-timeout=2s\nmin-warm-age=2s\nmigrate-rate=%s\n",
               interval, cooling, cache, level, key, world.keep_us ? "keep-checkpoints=3s\n" : "",
-              1 + world.mirrors);
+              1 + world.mirrors, rate);
 }
 
 void story_run(void)

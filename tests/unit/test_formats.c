@@ -22,6 +22,38 @@ static void frame_is_compressed_only_where_it_pays(void **state)
     assert_int_equal(frame.stored_bytes, sizeof stored);
 }
 
+static bool is_compressed(const uint8_t *plain, uint32_t bytes, int level)
+{
+    uint8_t *stored = tb_alloc(TB_FRAME_HEAD_BYTES + bytes);
+    struct tb_frame frame = {.id = 7, .plain_bytes = bytes};
+    tb_frame_encode(NULL, &frame, plain, level, stored);
+    free(stored);
+    return frame.stored_bytes < bytes;
+}
+
+static void make_noise(uint8_t *data, size_t bytes, size_t period, unsigned values)
+{
+    for (size_t i = 0; i < bytes; i++)
+        data[i] = (uint8_t)(tb_mix(i % period) % values);
+}
+
+static void only_noise_is_spared_the_attempt_to_compress(void **state)
+{
+    (void)state;
+    static uint8_t plain[TB_MIB];
+    for (uint32_t bytes = 16 * TB_KIB; bytes <= sizeof plain; bytes *= 2) {
+        make_noise(plain, bytes, bytes, 128);
+        assert_true(is_compressed(plain, bytes, 1));
+        make_noise(plain, bytes, bytes, 256);
+        memset(plain + 100, 0xff, bytes / 10);
+        assert_true(is_compressed(plain, bytes, 1));
+        make_noise(plain, bytes, TB_BLOCK_BYTES, 256);
+        assert_true(is_compressed(plain, bytes, 1));
+        make_noise(plain, bytes, 5003, 256);
+        assert_true(is_compressed(plain, bytes, 2));
+    }
+}
+
 static void frame_is_bound_to_every_byte_and_to_its_identity(void **state)
 {
     (void)state;
@@ -92,6 +124,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(frame_is_compressed_only_where_it_pays),
+        cmocka_unit_test(only_noise_is_spared_the_attempt_to_compress),
         cmocka_unit_test(frame_is_bound_to_every_byte_and_to_its_identity),
         cmocka_unit_test(commit_names_damage_and_a_newer_version),
         cmocka_unit_test(every_plan_fits_its_device_and_decodes),

@@ -131,6 +131,28 @@ static void an_early_wake_is_not_lost(void **state)
     assert_int_equal(the.runs, 0);
 }
 
+static void a_poll_sees_all_news_and_invents_none(void **state)
+{
+    (void)state;
+    tb_ring_run(the.ring, false);
+    for (int i = 0; i < 200; i++)
+        assert_false(tb_ring_poll(the.ring));
+
+    struct tb_io io;
+    void *data = tb_alloc_buffer(TB_BLOCK_BYTES);
+    submit(&io, TB_IO_WRITE, 0, 1, memset(data, 1, TB_BLOCK_BYTES));
+    for (uint64_t end_us = tb_clock_us() + 60 * TB_SECOND_US; !tb_ring_poll(the.ring);)
+        assert_true(tb_clock_us() < end_us);
+    run_until(1);
+    free(data);
+
+    tb_ring_wake(the.ring);
+    bool seen = false;
+    for (int i = 0; i < 200 && !seen; i++)
+        seen = tb_ring_poll(the.ring);
+    assert_true(seen);
+}
+
 static void an_alarm_replaces_the_last_and_is_never_early(void **state)
 {
     (void)state;
@@ -287,6 +309,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         TEST(posts_keep_each_threads_order),
         TEST(an_early_wake_is_not_lost),
+        TEST(a_poll_sees_all_news_and_invents_none),
         TEST(an_alarm_replaces_the_last_and_is_never_early),
         TEST(the_cache_flips_only_between_requests),
         TEST(a_read_that_stays_short_fails),

@@ -1,11 +1,13 @@
 """Data in the hot tier, against the raw file and two NBD servers that do no tiering."""
 
+import statistics
+import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 from .report import Report, Table
-from .rig import GIB, MIB, Pool, Rig, Server, fill, note, run
+from .rig import GIB, MIB, Pool, Rig, Server, fill, locked_in_memory, note, run
 
 RAW, DIRECT, QEMU, CACHED, NBDKIT = SUBJECTS = [
     "raw file", "tierblk", "qemu-nbd", "tierblk, memory-cache", "nbdkit"]
@@ -53,6 +55,20 @@ def make_nbdkit(rig: Rig, block: str) -> Disk:
     run("truncate", "--size", rig.size, image)
     disk = serve_file(rig, socket, "nbdkit", "--foreground", "--unix", socket, "file", image)
     fill(disk.target, rig.size, block)
+    rig.enter_context(locked_in_memory(image))
+    return disk
+
+
+def make_pool(rig: Rig, name: str, hot: int, *options: str) -> Pool:
+    """Its store is in memory, since a bucket does not share the hot drive either."""
+    store = rig.enter_context(tempfile.TemporaryDirectory(prefix="bench-", dir="/dev/shm"))
+    return Pool(rig, name, hot, "--cold", f"file://{store}", *options)
+
+
+def make_cached(rig: Rig, block: str) -> Disk:
+    pool = make_pool(rig, f"cached-{block}", rig.size * 3 // 2 + 64 * MIB, "-o", "memory-cache=on")
+    disk = make_volume(pool, block)
+    rig.enter_context(locked_in_memory(pool.path / "hot0"))
     return disk
 
 
@@ -105,10 +121,10 @@ def append(rig: Rig, pool: Pool, table: Table) -> None:
 
 
 def migrate(rig: Rig, pool: Pool, disk: Disk, table: Table) -> float:
-    """Reads while another volume is demoted. Returns the slowest migration, in MB/s."""
+    """Reads while another volume is demoted. Returns the migration's median rate, in MB/s."""
     note("reads during migration")
     rates: list[float] = []
-    size = int((2 * rig.seconds + 1) * 100) * MIB
+    size = int((2 * rig.seconds + 1.5) * 120) * MIB
     moving = pool.create("moving", size)
 
     def read(column: str) -> None:
@@ -116,7 +132,7 @@ def migrate(rig: Rig, pool: Pool, disk: Disk, table: Table) -> float:
             result = rig.timed_fio(disk.target, *WORKLOADS[workload].split())
             table.add(f"{workload}, p99 in µs, under migration", column, result.p99_us)
 
-    pool.run("set", "moving", "migrate-rate=100M")
+    pool.run("set", "moving", "migrate-rate=120M")  # it backs off at times
     for _ in rig.each_round():
         fill(moving, size)
         rig.settle()
@@ -125,7 +141,7 @@ def migrate(rig: Rig, pool: Pool, disk: Disk, table: Table) -> float:
         with pool.meanwhile("demote", "moving"):
             read("with")
             rates.append((pool.stats()["uploaded_bytes"] - before) / (time.monotonic() - start))
-    return min(rates) / 1e6
+    return statistics.median(rates) / 1e6
 
 
 def write_during_checkpoint(rig: Rig, pool: Pool, disk: Disk, table: Table) -> None:
@@ -166,22 +182,23 @@ def judge(report: Report, speed: Table, cost: Table, strain: Table) -> None:
 
 def measure(rig: Rig, report: Report) -> None:
     note("writing the disks")
-    direct = Pool(rig, "direct", 3 * rig.size + 512 * MIB)
-    cached = Pool(rig, "cached", 4 * rig.size, "-o", "memory-cache=on")
+    direct = make_pool(rig, "direct", 3 * rig.size + 512 * MIB)
     large = {RAW: Disk(str(make_file(rig, "raw.img"))), DIRECT: make_volume(direct, "1M"),
-             QEMU: make_qemu(rig), CACHED: make_volume(cached, "1M"),
+             QEMU: make_qemu(rig), CACHED: make_cached(rig, "1M"),
              NBDKIT: make_nbdkit(rig, "1M")}
     # The page cache keeps the size of the writes that filled it, and is fastest at that size.
-    small = {**large, CACHED: make_volume(cached, "4k"), NBDKIT: make_nbdkit(rig, "4k")}
+    small = {**large, CACHED: make_cached(rig, "4k"), NBDKIT: make_nbdkit(rig, "4k")}
 
     speed = report.table("Requests a second", SUBJECTS)
     cost = report.table("Server's processor time a request, in µs", SUBJECTS[1:])
     strain = report.table("tierblk under strain", ["with", "without"])
     compare(rig, small, large, speed, cost)
-    cached.remove()
+    for disk in small[CACHED], large[CACHED]:
+        if disk.server:
+            disk.server.kill()
     compare_with_light_client(rig, small, speed)
     append(rig, direct, strain)
     write_during_checkpoint(rig, direct, small[DIRECT], strain)
     migrated = migrate(rig, direct, small[DIRECT], strain)
     judge(report, speed, cost, strain)
-    report.notes.append(f"The migration ran at {migrated:.0f} MB/s or more.")
+    report.notes.append(f"The migration ran at {migrated:.0f} MB/s.")

@@ -1,8 +1,10 @@
 """What every section uses: scratch space, servers that end with the section, and fio."""
 
 import contextlib
+import ctypes
 import json
 import math
+import mmap
 import os
 import re
 import shutil
@@ -92,6 +94,24 @@ def fill(target: str, size: int, block: str = "1M", offset: int = 0) -> Speed:
     """Writes data that neither compresses nor repeats."""
     return fio(target, "--rw=write", f"--bs={block}", "--iodepth=16", f"--size={size}",
                f"--offset={offset}", "--refill_buffers")
+
+
+@contextlib.contextmanager
+def locked_in_memory(path: Path) -> Iterator[None]:
+    """Keeps all of a file in the page cache. Some machines reclaim what is idle for seconds."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    libc.mmap.restype = ctypes.c_void_p
+    length = ctypes.c_size_t(path.stat().st_size)
+    with open(path, "rb") as file:
+        start = ctypes.c_void_p(libc.mmap(None, length, mmap.PROT_READ, mmap.MAP_SHARED,
+                                          file.fileno(), ctypes.c_long(0)))
+    try:
+        if libc.mlock(start, length):
+            raise Failure(f"cannot lock {path} in memory ({os.strerror(ctypes.get_errno())}): "
+                          "raise ulimit -l, or run as root")
+        yield
+    finally:
+        libc.munmap(start, length)
 
 
 class Server:
