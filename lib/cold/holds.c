@@ -39,6 +39,19 @@ static struct tb_object_key key_of(const struct tb_commit *clone)
     return key;
 }
 
+static uint64_t snapshot_of(const struct search *search, const struct tb_store_object *hold)
+{
+    return strtoull(hold->key + strlen(search->prefix.text), NULL, 16);
+}
+
+/* For another volume in the same store. Its requests count as the searcher's. */
+static struct tb_chain chain_named(const struct search *search, const char *name)
+{
+    struct tb_chain chain = {.cold = search->chain->cold, .counters = search->chain->counters};
+    tb_format(chain.name, sizeof chain.name, "%s", name);
+    return chain;
+}
+
 static void code_hold(struct tb_codec *codec, struct hold *hold)
 {
     tb_code_text(codec, hold->name, sizeof hold->name);
@@ -97,9 +110,8 @@ static int forestall(struct tb_chain *clone, const struct tb_asker *asker)
 /* A clone that is destroyed removes its own hold, once its own clones are gone. */
 static int counts(const struct search *search, const struct hold *hold, bool *alive)
 {
-    struct tb_chain clone = {.cold = search->chain->cold, .counters = search->chain->counters};
+    struct tb_chain clone = chain_named(search, hold->name);
     struct tb_commit *latest = &clone.commit;
-    tb_format(clone.name, sizeof clone.name, "%s", hold->name);
     *alive = true;
     int result = tb_chain_latest(&clone, latest, search->asker);
     if (result == 0 && latest->number + 1 == hold->birth && latest->state == TB_COMMIT_DESTROYED)
@@ -131,7 +143,7 @@ static int verify(const struct search *search, const char *key, bool *alive)
 static int visit(void *context, const struct tb_store_object *object)
 {
     struct search *search = context;
-    uint64_t id = strtoull(object->key + strlen(search->prefix.text), NULL, 16);
+    uint64_t id = snapshot_of(search, object);
     bool alive = true;
     if (id == 0 || tb_table_get(search->held, id))
         return 0;
@@ -173,7 +185,7 @@ int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
 static int restore(void *context, const struct tb_store_object *folder)
 {
     const struct search *search = context;
-    struct tb_chain clone = {.cold = search->chain->cold, .counters = search->chain->counters};
+    struct tb_chain clone = chain_named(search, "");
     const struct tb_lineage *lineage = &clone.commit.lineage;
     if (!tb_volume_folder_parse(&clone, folder->key))
         return 0;
@@ -195,17 +207,16 @@ int tb_holds_restore(struct tb_chain *chain, const struct tb_asker *asker)
 static int relist(void *context, const struct tb_store_object *object)
 {
     const struct search *search = context;
-    uint64_t id = strtoull(object->key + strlen(search->prefix.text), NULL, 16);
-    TB_SNAPSHOT_EACH (snapshot, search->list)
-        if (snapshot->id == id)
-            return 0;
+    uint64_t id = snapshot_of(search, object);
+    if (tb_snapshots_find_listed(search->list, id))
+        return 0;
 
-    struct tb_chain clone = {.cold = search->chain->cold, .counters = search->chain->counters};
     struct hold hold = {0};
     int result = read_hold(search, object->key, &hold);
-    memcpy(clone.name, hold.name, sizeof hold.name);
-    if (result == 0)
-        result = tb_chain_latest(&clone, &clone.commit, search->asker);
+    if (result < 0)
+        return result;
+    struct tb_chain clone = chain_named(search, hold.name);
+    result = tb_chain_latest(&clone, &clone.commit, search->asker);
     if (result < 0 || clone.commit.number < hold.birth)
         return result;
     result = tb_chain_read(&clone, hold.birth, &clone.commit, search->asker);

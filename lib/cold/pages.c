@@ -74,8 +74,10 @@ void tb_pages_clear(struct tb_pages *pages)
  * own, which its clones share, since their shared slots are of no use without its map. */
 static uint64_t tenant_of(const struct tb_chain *chain, uint8_t kind, struct tb_pointer pointer)
 {
-    if (kind != TB_FRAME_MAP || chain->snapshot_id)
-        return kind == TB_FRAME_MAP ? chain->snapshot_id : 0;
+    if (kind != TB_FRAME_MAP)
+        return 0;
+    if (chain->snapshot_id)
+        return chain->snapshot_id;
     bool inherited = pointer.pack.number < tb_commit_first_pack(&chain->commit);
     return inherited ? chain->commit.lineage.snapshot_id : 0;
 }

@@ -29,12 +29,18 @@ struct tb_snapshot *tb_snapshots_find(const struct tb_snapshots *list, const cha
     return NULL;
 }
 
-struct tb_snapshot *tb_snapshots_find_id(const struct tb_snapshots *list, uint64_t id)
+struct tb_snapshot *tb_snapshots_find_listed(const struct tb_snapshots *list, uint64_t id)
 {
     TB_SNAPSHOT_EACH (snapshot, list)
-        if (!(snapshot->flags & TB_SNAPSHOT_RETIRED) && snapshot->id == id)
+        if (snapshot->id == id)
             return snapshot;
     return NULL;
+}
+
+struct tb_snapshot *tb_snapshots_find_id(const struct tb_snapshots *list, uint64_t id)
+{
+    struct tb_snapshot *snapshot = tb_snapshots_find_listed(list, id);
+    return snapshot && !(snapshot->flags & TB_SNAPSHOT_RETIRED) ? snapshot : NULL;
 }
 
 void tb_snapshots_add(struct tb_snapshots *list, const struct tb_snapshot *snapshot)

@@ -39,6 +39,9 @@ int tb_snapshot_name_split(const char *name, char volume[TB_NAME_MAX + 1],
 struct tb_snapshot *tb_snapshots_find(const struct tb_snapshots *list, const char *name);
 struct tb_snapshot *tb_snapshots_find_id(const struct tb_snapshots *list, uint64_t id);
 
+/* Retired or not. */
+struct tb_snapshot *tb_snapshots_find_listed(const struct tb_snapshots *list, uint64_t id);
+
 void tb_snapshots_add(struct tb_snapshots *list, const struct tb_snapshot *snapshot);
 void tb_snapshots_copy(struct tb_snapshots *to, const struct tb_snapshots *from);
 void tb_snapshots_clear(struct tb_snapshots *list);

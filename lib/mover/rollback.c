@@ -17,15 +17,14 @@ static void choose_root(struct tb_shipment *shipment, void *context)
     edit->result = tb_snapshots_load(volume, &edit->asker);
     if (edit->result < 0)
         return;
-    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots) {
-        if (snapshot->id == volume->rollback_id) {
-            edit->root = snapshot->root;
-            return;
-        }
-    }
-    edit->result =
-        tb_fail(edit->asker.error, -EBADMSG,
-                "the store has lost the snapshot that volume %s rolls back to", volume->chain.name);
+    const struct tb_snapshot *snapshot =
+        tb_snapshots_find_listed(&volume->snapshots, volume->rollback_id);
+    if (snapshot)
+        edit->root = snapshot->root;
+    else
+        edit->result = tb_fail(edit->asker.error, -EBADMSG,
+                               "the store has lost the snapshot that volume %s rolls back to",
+                               volume->chain.name);
 }
 
 int tb_rollback_finish(struct tb_volume *volume, const struct tb_asker *asker)

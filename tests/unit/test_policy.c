@@ -290,6 +290,26 @@ static uint64_t window_mib_at(uint64_t latency_us, const char *text)
     return window_bytes(policy) / TB_MIB;
 }
 
+/* How far ahead the first reader of 16 MiB ends up. */
+static uint64_t early_window_mib(uint64_t request_bytes)
+{
+    struct tb_policy *policy = filled(100000, 0, "");
+    uint64_t end = 0;
+    for (uint64_t offset = 0; offset < 16 * TB_MIB; offset += request_bytes) {
+        struct tb_policy_run run = tb_policy_read(policy, 3, offset, request_bytes);
+        end = run.count ? tb_key_extent(run.key) + run.count : end;
+    }
+    tb_policy_destroy(policy);
+    return end * EXTENT / TB_MIB - 16;
+}
+
+static void read_ahead_opens_faster_for_large_requests(void **state)
+{
+    (void)state;
+    assert_in_range(early_window_mib(64 * TB_KIB), 1, 2);
+    assert_in_range(early_window_mib(TB_MIB), 12, 16);
+}
+
 static void read_ahead_grows_with_latency(void **state)
 {
     (void)state;
@@ -330,6 +350,7 @@ int main(void)
         cmocka_unit_test(the_only_slot_that_passes_is_found),
         cmocka_unit_test(any_events_keep_tiny_pools_whole),
         cmocka_unit_test(heat_survives_a_restart),
+        cmocka_unit_test(read_ahead_opens_faster_for_large_requests),
         cmocka_unit_test(read_ahead_grows_with_latency),
         cmocka_unit_test(read_ahead_stops_when_wasted_or_near_full),
     };
