@@ -130,8 +130,8 @@ TB_PUBLIC void tb_queue_submit(struct tb_queue *queue, struct tb_request *reques
  * with its own result or with -ECANCELED. A cancelled write may have been done in part. */
 TB_PUBLIC void tb_queue_cancel(struct tb_queue *queue, struct tb_request *request);
 
-/* Sends what is pending to the kernel in one batch and runs the callbacks that are due. With
- * `wait`, it first sleeps until there is one, or until tb_queue_wake. */
+/* Sends what is still pending to the kernel and runs the callbacks that are due. With `wait`, it
+ * first waits until there is one, or until tb_queue_wake. */
 TB_PUBLIC void tb_queue_run(struct tb_queue *queue, bool wait);
 
 TB_PUBLIC void tb_queue_wake(struct tb_queue *queue);

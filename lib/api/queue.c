@@ -29,6 +29,7 @@ void tb_queue_close(struct tb_queue *queue)
 void tb_queue_submit(struct tb_queue *queue, struct tb_request *request)
 {
     tb_lane_submit(queue->lane, request);
+    tb_ring_feed(queue->ring);
 }
 
 void tb_queue_cancel(struct tb_queue *queue, struct tb_request *request)

@@ -163,11 +163,15 @@ static bool empty_pack(struct tb_shipment *shipment, const struct tb_pack *pack)
     int result = tb_chain_ask(&volume->chain, &request, &edit->asker);
     if (result == -ENETDOWN || result == -ECANCELED)
         edit->result = result;
+    uint32_t extent_bytes = volume->pool->extent_bytes;
+    uint32_t most_bytes = extent_bytes + tb_mask_bytes(extent_bytes) + TB_FRAME_EXTRA_BYTES;
     struct tb_frame frame;
     uint64_t at = 0;
     for (; result == 0 && edit->result == 0 && at < request.got_bytes && !tb_edit_is_full(edit);
          at += frame.stored_bytes) {
         result = tb_frame_inspect(&frame, stored + at, request.got_bytes - at);
+        if (result == 0 && frame.kind <= TB_FRAME_MASKED && frame.stored_bytes > most_bytes)
+            result = -EBADMSG;
         if (result == 0)
             move_frame(shipment, &frame, (struct tb_pointer){frame.id, .pack = pack->name},
                        stored + at);

@@ -86,6 +86,13 @@ struct io_uring_sqe *tb_ring_sqe(struct tb_ring *ring, struct tb_completion *com
     return next_sqe(ring, (uintptr_t)completion);
 }
 
+/* The drive hears of a batch only at its end, and would idle while a long one is prepared. */
+void tb_ring_feed(struct tb_ring *ring)
+{
+    if (io_uring_sq_ready(&ring->uring) >= BATCH_ENTRIES)
+        check_entry(io_uring_submit(&ring->uring));
+}
+
 /* Disk I/O. */
 
 static void issue(struct tb_ring *ring, struct tb_io *io, unsigned sqe_flags)
@@ -100,9 +107,6 @@ static void issue(struct tb_ring *ring, struct tb_io *io, unsigned sqe_flags)
                          (char *)io->data + moved, io->length_bytes - moved,
                          io->offset_bytes + moved);
     io_uring_sqe_set_flags(sqe, sqe_flags);
-    /* The drive hears of a batch only at its end, and would idle while a long one is prepared. */
-    if (io_uring_sq_ready(&ring->uring) >= BATCH_ENTRIES)
-        check_entry(io_uring_submit(&ring->uring));
 }
 
 static void submit(struct tb_loop *loop, struct tb_io *io);
@@ -247,11 +251,12 @@ static void enter(struct tb_ring *ring, bool wait)
         ring->woken = false;
 }
 
-static bool has_news(const struct tb_ring *ring)
+/* The kernel's flag may stay set with no work behind it, so it is only a reason to look. */
+static bool has_news(struct tb_ring *ring)
 {
-    return io_uring_cq_ready(&ring->uring) > 0 ||
-           (IO_URING_READ_ONCE(*ring->uring.sq.kflags) & IORING_SQ_TASKRUN) || ring->ready.first ||
-           ring->inbox || ring->woken;
+    if (IO_URING_READ_ONCE(*ring->uring.sq.kflags) & IORING_SQ_TASKRUN)
+        check_entry(io_uring_get_events(&ring->uring));
+    return io_uring_cq_ready(&ring->uring) > 0 || ring->ready.first || ring->inbox || ring->woken;
 }
 
 /* Waking a thread takes nearly as long as a drive's answer. But a poll that comes to nothing may

@@ -13,6 +13,9 @@ void tb_ring_close(struct tb_ring *ring);
 
 struct tb_loop *tb_ring_loop(struct tb_ring *ring);
 
+/* Submits what is prepared, if that is much. */
+void tb_ring_feed(struct tb_ring *ring);
+
 /* Submits, and watches for a moment without sleeping. Returns whether a turn has work by now. */
 bool tb_ring_poll(struct tb_ring *ring);
 
