@@ -115,7 +115,9 @@ struct tb_lane {
     struct tb_piece *free_pieces;
     struct tb_piece *growing; /* not submitted yet, as the next extent may join it */
     uint8_t *free_scratch;    /* each starts with a pointer to the next */
-    uint32_t unmade_scratch;
+    uint8_t *scratch;         /* all of them, once one is needed */
+    uint32_t scratch_bytes;
+    uint32_t untouched_bytes; /* at its end */
     uint32_t transfers;
     struct tb_waiters starved; /* for a piece or for scratch */
 

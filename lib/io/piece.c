@@ -10,7 +10,7 @@ static void advance(struct tb_event *event);
 bool tb_lane_has_scratch(struct tb_work *work)
 {
     struct tb_lane *lane = work->lane;
-    if (lane->free_scratch || lane->unmade_scratch > 0)
+    if (lane->free_scratch || lane->untouched_bytes > 0)
         return true;
     tb_waiters_add(&lane->starved, &work->event);
     return false;
@@ -20,8 +20,11 @@ static uint8_t *take_scratch(struct tb_lane *lane)
 {
     uint8_t *scratch = lane->free_scratch;
     if (!scratch) {
-        lane->unmade_scratch--;
-        return tb_alloc_buffer(lane->extent_bytes);
+        if (!lane->scratch)
+            lane->scratch = tb_alloc_bulk(lane->scratch_bytes);
+        scratch = lane->scratch + (lane->scratch_bytes - lane->untouched_bytes);
+        lane->untouched_bytes -= lane->extent_bytes;
+        return scratch;
     }
     memcpy(&lane->free_scratch, scratch, sizeof lane->free_scratch);
     return scratch;

@@ -13,7 +13,8 @@ struct tb_lane *tb_lane_create(struct tb_pool *pool, struct tb_loop *loop)
     lane->extent_bytes = pool->extent_bytes;
 
     lane->zeros = memset(tb_alloc_buffer(lane->extent_bytes), 0, lane->extent_bytes);
-    lane->unmade_scratch = (uint32_t)tb_clamp(SCRATCH_BYTES / lane->extent_bytes, 2, 64);
+    lane->scratch_bytes = lane->untouched_bytes =
+        (uint32_t)tb_clamp(SCRATCH_BYTES / lane->extent_bytes, 2, 64) * lane->extent_bytes;
     for (size_t i = 0; i < TB_LANE_PIECES; i++) {
         lane->pieces[i].next = lane->free_pieces;
         lane->free_pieces = &lane->pieces[i];
@@ -26,10 +27,7 @@ void tb_lane_destroy(struct tb_lane *lane)
     tb_pool_lock(lane->pool);
     tb_access_announce(lane, NULL);
     tb_pool_unlock(lane->pool);
-    for (uint8_t *scratch = lane->free_scratch, *next; scratch; scratch = next) {
-        memcpy(&next, scratch, sizeof next);
-        free(scratch);
-    }
+    tb_free_bulk(lane->scratch, lane->scratch_bytes);
     free(lane->zeros);
     free(lane);
 }
