@@ -6,7 +6,7 @@ import os
 import subprocess
 
 import pytest
-from harness import GIB, MIB
+from harness import GIB, MIB, wait_until
 from harness.background import repeating
 from harness.load import Load
 
@@ -50,3 +50,16 @@ def test_fio_verifies_while_everything_moves(new_pool, scratch):
     stats = pool.stats("vol")
     assert stats["demoted_bytes"] > 0 and stats["promoted_bytes"] > 0 and stats["io_errors"] == 0
     pool.run("check", "--data")
+
+
+@pytest.mark.threads
+def test_caching_and_polling_change_under_load(new_pool):
+    pool = new_pool().init("16M", checkpoint_interval="300ms").start()
+    load = Load(24 * MIB).connect(pool.create("vol", "24M"))
+    with repeating(load.step):
+        for cache, poll in ("on", "on"), ("off", "off"), ("on", "off"), ("off", "on"), ("on", "on"):
+            before = pool.stats()["writes"]
+            pool.set(memory_cache=cache, busy_poll=poll)
+            wait_until(lambda: pool.stats()["writes"] > before + 100, "more writes")
+    load.drain()
+    load.verify(pool.restart(kill=True).connect())
