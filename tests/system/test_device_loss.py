@@ -57,7 +57,7 @@ def test_two_copies_survive_either_device(new_pool, hot, warm, number):
 @pytest.mark.quick
 def test_only_dirty_data_has_a_second_copy(new_pool):
     pool, _, model = start_scattered(new_pool, "32M 32M")
-    dirty = pool.stats()["dirty_bytes"]
+    dirty = 64 * 64 * KIB
     assert pool.devices("used_bytes") == pytest.approx([dirty, dirty], rel=0.05)
     pool.set(checkpoint_interval="100ms")  # a mirror goes after two idle intervals
     wait_until(lambda: sum(pool.devices("used_bytes")) < 1.1 * dirty, "the mirrors to go")
