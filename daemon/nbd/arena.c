@@ -5,8 +5,7 @@
 #include <sys/mman.h>
 
 /* On huge pages, a large buffer is cheap to pin and reaches the drive as one segment. */
-#define HUGE_PAGE_BYTES (2 * TB_MIB)
-#define MAPPING_BYTES   (NBD_PAYLOAD_BYTES + HUGE_PAGE_BYTES)
+#define MAPPING_BYTES (NBD_PAYLOAD_BYTES + TB_HUGE_PAGE_BYTES)
 
 int tb_nbd_arena_open(struct tb_nbd_arena *arena)
 {
@@ -16,9 +15,9 @@ int tb_nbd_arena_open(struct tb_nbd_arena *arena)
         return -ENOMEM;
     *arena = (struct tb_nbd_arena){
         .mapping = mapping,
-        .start = (uint8_t *)(uintptr_t)tb_round_up((uintptr_t)mapping, HUGE_PAGE_BYTES),
+        .start = (uint8_t *)(uintptr_t)tb_round_up((uintptr_t)mapping, TB_HUGE_PAGE_BYTES),
     };
-    madvise(arena->start, NBD_PAYLOAD_BYTES, MADV_HUGEPAGE);
+    tb_use_densely(arena->start, NBD_PAYLOAD_BYTES);
     return 0;
 }
 

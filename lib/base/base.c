@@ -8,8 +8,6 @@
 #define XXH_INLINE_ALL
 #include <xxhash.h>
 
-#define HUGE_PAGE_BYTES (2 * TB_MIB)
-
 void tb_panic(const char *file, int line, const char *what)
 {
     tb_log(LOG_CRIT, "%s:%d: internal error: %s", file, line, what);
@@ -46,8 +44,8 @@ void *tb_alloc_buffer(size_t bytes)
 
 static void advise_huge_pages(void *data, size_t bytes, int advice)
 {
-    uint64_t first = tb_round_up((uintptr_t)data, HUGE_PAGE_BYTES);
-    uint64_t end = tb_round_down((uintptr_t)data + bytes, HUGE_PAGE_BYTES);
+    uint64_t first = tb_round_up((uintptr_t)data, TB_HUGE_PAGE_BYTES);
+    uint64_t end = tb_round_down((uintptr_t)data + bytes, TB_HUGE_PAGE_BYTES);
     if (first < end)
         madvise((uint8_t *)data + (first - (uintptr_t)data), end - first, advice);
 }
@@ -59,10 +57,10 @@ void tb_use_densely(void *data, size_t bytes)
 
 void *tb_alloc_bulk(size_t bytes)
 {
-    if (bytes < HUGE_PAGE_BYTES)
+    if (bytes < TB_HUGE_PAGE_BYTES)
         return tb_alloc_buffer(bytes);
     void *data = NULL;
-    data = must(posix_memalign(&data, HUGE_PAGE_BYTES, bytes) == 0 ? data : NULL);
+    data = must(posix_memalign(&data, TB_HUGE_PAGE_BYTES, bytes) == 0 ? data : NULL);
     tb_use_densely(data, bytes);
     return data;
 }

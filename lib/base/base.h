@@ -83,6 +83,8 @@ void *tb_realloc(void *old, size_t bytes) __attribute__((returns_nonnull));
 char *tb_strdup(const char *text) __attribute__((returns_nonnull));
 char *tb_sprintf(const char *format, ...) TB_PRINTF(1, 2) __attribute__((returns_nonnull));
 
+#define TB_HUGE_PAGE_BYTES (2 * TB_MIB)
+
 /* A hint for memory that is all in use, and in no order: it gets huge pages where there are any. */
 void tb_use_densely(void *data, size_t bytes);
 
