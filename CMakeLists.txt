@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(tierblk VERSION 0.1.0 LANGUAGES C
+project(tierblk VERSION 0.2.0 LANGUAGES C
         DESCRIPTION "A block device that lives on NVMe while hot and in S3 once cold")
 
 option(TIERBLK_TESTS "Build the tests" OFF)

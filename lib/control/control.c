@@ -31,7 +31,8 @@ static int release(struct tb_call *call, const struct tb_arguments *arguments)
 
 static int adopt(struct tb_call *call, const struct tb_arguments *arguments)
 {
-    struct tb_adoption adoption = {arguments->force, arguments->verify, arguments->from};
+    struct tb_adoption adoption = {
+        .force = arguments->force, .verify = arguments->verify, .from = arguments->from};
     return tb_op_adopt(call, arguments->volume, adoption);
 }
 

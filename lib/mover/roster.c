@@ -104,6 +104,27 @@ int tb_snapshot_take(struct tb_volume *volume, struct tb_snapshot snapshot, stru
     return result < 0 ? result : commit(volume, &change);
 }
 
+static int set_expiry(struct tb_volume *volume, struct change *change)
+{
+    struct tb_snapshot *snapshot = tb_snapshots_find_id(&change->list, change->snapshot.id);
+    if (!snapshot)
+        return tb_fail(change->asker->error, -ENOENT,
+                       "the snapshot of volume %s has just been destroyed", volume->chain.name);
+    snapshot->flags = 0;
+    snapshot->expires_ms = change->snapshot.expires_ms;
+    return 0;
+}
+
+int tb_snapshot_expire(struct tb_volume *volume, uint64_t id, uint64_t for_ms,
+                       const struct tb_asker *asker)
+{
+    uint64_t now_ms = tb_pool_ms(volume->pool);
+    struct change change = {
+        set_expiry, asker,
+        .snapshot = {.id = id, .expires_ms = now_ms + tb_min(for_ms, TB_NEVER - now_ms)}};
+    return commit(volume, &change);
+}
+
 static int retire(struct tb_volume *volume, struct change *change)
 {
     struct tb_snapshot *snapshot = tb_snapshots_find_id(&change->list, change->snapshot.id);

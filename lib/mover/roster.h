@@ -33,6 +33,10 @@ int tb_snapshots_get(struct tb_volume *volume, struct tb_snapshots *list,
 int tb_snapshot_take(struct tb_volume *volume, struct tb_snapshot snapshot, struct tb_call *call,
                      const struct tb_asker *asker);
 
+/* Gives it `for_ms`, or TB_NEVER, from now on. */
+int tb_snapshot_expire(struct tb_volume *volume, uint64_t id, uint64_t for_ms,
+                       const struct tb_asker *asker);
+
 /* Fails with -EBUSY if it is in use. */
 int tb_snapshot_retire(struct tb_volume *volume, uint64_t id, const struct tb_asker *asker);
 

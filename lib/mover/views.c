@@ -53,7 +53,10 @@ static bool step(struct tb_volume *volume)
     TB_SNAPSHOT_EACH (snapshot, &volume->snapshots) {
         if (leaving || (snapshot->flags & TB_SNAPSHOT_RETIRED))
             continue;
-        if (!unseen && !tb_table_get(&viewed, snapshot->id))
+        struct tb_volume *view = tb_table_pointer(&viewed, snapshot->id);
+        if (view)
+            view->view.expires_ms = snapshot->expires_ms;
+        else if (!unseen)
             unseen = snapshot;
         tb_table_put(&viewed, snapshot->id, 0);
     }

@@ -132,6 +132,17 @@ static int check_volume(struct tb_volume *volume, void *context)
     return check->result;
 }
 
+static int repair(struct tb_volume *volume, void *context)
+{
+    struct tb_call *call = context;
+    return tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+}
+
+int tb_op_repair(struct tb_call *call, const char *volume)
+{
+    return tb_volume_each(call, volume, repair, call);
+}
+
 static void report_lost(void *context, const char *volume, struct tb_range range)
 {
     const struct tb_check *check = context;

@@ -16,9 +16,10 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     struct tb_env *env = pool->tasks.env;
     struct tb_cold *cold = &pool->cold;
     int result = 0;
+    bool moved = memcmp(&settings->store, &pool->settings.store, sizeof settings->store) != 0;
     if (!cold->store)
         result = env->open_store(env, &settings->store, &cold->store, error);
-    else if (memcmp(&settings->store, &pool->settings.store, sizeof settings->store) != 0)
+    else if (moved)
         result = cold->store->configure(cold->store, &settings->store, error);
     if (result < 0)
         return result;
@@ -35,6 +36,8 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
     tb_waiters_wake(&pool->hot.flights.watchdog);
     TB_VOLUME_EACH (volume, pool)
         tb_volume_refresh(volume, NULL);
+    if (moved && pool->running)
+        tb_pool_doubt_store(pool);
     return 0;
 }
 

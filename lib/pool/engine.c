@@ -258,19 +258,8 @@ int tb_engine_recover(struct tb_call *call)
     tb_cooling_start(pool);
     TB_VOLUME_EACH (volume, pool)
         tb_volume_start(volume);
+    tb_pool_doubt_store(pool);
     return 0;
-}
-
-/* Spares the next start a search for orphans. */
-static void note_tidy(struct tb_volume *volume)
-{
-    struct tb_garbage *garbage = &volume->garbage;
-    if (garbage->tidy || garbage->sweep_us != TB_NEVER || garbage->backlog.count ||
-        garbage->retained.count)
-        return;
-    tb_journal_wait_for_room(&volume->pool->hot);
-    garbage->tidy = true;
-    tb_volume_record(volume, 0);
 }
 
 int tb_engine_stop(struct tb_call *call)
@@ -284,10 +273,8 @@ int tb_engine_stop(struct tb_call *call)
         tb_hot_stop(&pool->hot);
         return 0;
     }
-    TB_VOLUME_EACH (volume, pool) {
-        tb_task_join(&pool->tasks, &volume->tasks);
-        note_tidy(volume);
-    }
+    TB_VOLUME_EACH (volume, pool)
+        tb_volume_stop(volume);
     tb_cooling_stop(pool);
     tb_journal_stop(&pool->hot);
     /* Twice, so that an image taken while the pool ran is too old to be trusted. */

@@ -38,6 +38,8 @@ struct tb_adoption {
     bool verify; /* that the store has every pack, as is done anyway in a copy of a store */
     const char
         *from; /* NULL, a commit's number, "@SNAPSHOT", or "latest" although it is not whole */
+    const uint8_t
+        *owner; /* unless NULL, it fails with -EBUSY unless this pool id owns the volume */
 };
 
 int tb_op_adopt(struct tb_call *call, const char *volume, struct tb_adoption adoption);
@@ -49,6 +51,10 @@ int tb_op_resize(struct tb_call *call, const char *volume, uint64_t size_bytes, 
 
 /* `for_ms` may be TB_NEVER. */
 int tb_op_snapshot(struct tb_call *call, const char *snapshot, uint64_t for_ms);
+
+/* Has an existing snapshot expire `for_ms` from now, which may be TB_NEVER. A scheduled snapshot
+ * leaves its schedule's rotation. */
+int tb_op_expire(struct tb_call *call, const char *snapshot, uint64_t for_ms);
 
 /* The snapshot may be of any pool's volume in the store. */
 int tb_op_clone(struct tb_call *call, const char *snapshot, const char *volume);
@@ -158,6 +164,10 @@ struct tb_damage {
 /* Returns 0 if the check ran to its end, whatever it found. */
 int tb_op_check(struct tb_call *call, const char *volume, bool data,
                 void (*visit)(void *context, const struct tb_damage *damage), void *context);
+
+/* Accepts the store as it is although it has lost more of the volume than the pool puts back
+ * unasked, uploads again all that the pool still has, and makes a checkpoint. */
+int tb_op_repair(struct tb_call *call, const char *volume);
 
 /* Settings. */
 

@@ -32,6 +32,10 @@ static int check_claim(const struct claim *claim, const struct tb_commit *latest
     if (latest->extent_bytes != pool->extent_bytes)
         return tb_fail(error, -EINVAL, "volume %s has another extent-size than this pool",
                        claim->name);
+    if (claim->adoption.owner && (latest->state != TB_COMMIT_OWNED ||
+                                  memcmp(latest->owner, claim->adoption.owner, TB_ID_BYTES) != 0))
+        return tb_fail(error, -EBUSY, "volume %s has been released, or taken by another pool",
+                       claim->name);
     if (latest->state == TB_COMMIT_OWNED && !claim->adoption.force &&
         memcmp(latest->owner, pool->hot.header.pool_id, TB_ID_BYTES) != 0)
         return tb_fail(

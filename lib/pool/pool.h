@@ -135,6 +135,10 @@ void tb_pool_resume_recording(struct tb_pool *pool);
 int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_settings *settings,
                       struct tb_error *error);
 
+/* Has the store asked, in the background, whether it is reachable and each volume is still this
+ * pool's. */
+void tb_pool_doubt_store(struct tb_pool *pool);
+
 /* The journal must have room. */
 void tb_pool_record_settings(struct tb_pool *pool);
 

@@ -55,6 +55,19 @@ static int destroy(struct tb_volume *volume, void *context)
     return result < 0 ? result : tb_snapshot_retire(volume, id, &order->asker);
 }
 
+static int expire(struct tb_volume *volume, void *context)
+{
+    struct order *order = context;
+    uint64_t id = 0;
+    int result = find(volume, order, &id);
+    return result < 0 ? result : tb_snapshot_expire(volume, id, order->for_ms, &order->asker);
+}
+
+int tb_op_expire(struct tb_call *call, const char *snapshot, uint64_t for_ms)
+{
+    return give(&(struct order){call, .for_ms = for_ms}, snapshot, expire);
+}
+
 int tb_snapshot_destroy(struct tb_call *call, const char *snapshot)
 {
     return give(&(struct order){.call = call}, snapshot, destroy);

@@ -209,6 +209,25 @@ void tb_volume_start(struct tb_volume *volume)
     tb_janitor_start(volume);
 }
 
+void tb_volume_stop(struct tb_volume *volume)
+{
+    struct tb_garbage *garbage = &volume->garbage;
+    tb_task_join(&volume->pool->tasks, &volume->tasks);
+    /* This spares the next start a search for orphans. */
+    if (garbage->tidy || garbage->sweep_us != TB_NEVER || garbage->backlog.count ||
+        garbage->retained.count)
+        return;
+    tb_journal_wait_for_room(&volume->pool->hot);
+    garbage->tidy = true;
+    tb_volume_record(volume, 0);
+}
+
+void tb_pool_doubt_store(struct tb_pool *pool)
+{
+    TB_VOLUME_EACH (volume, pool)
+        volume->fresh = false;
+}
+
 uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms)
 {
     uint64_t now_ms = tb_pool_ms(volume->pool);

@@ -195,6 +195,9 @@ static inline struct tb_asker tb_call_asker(struct tb_call *call)
 void tb_volume_start(struct tb_volume *volume);
 void tb_volume_resume(struct tb_volume *volume);
 
+/* In a task, while the pool stops: waits for its tasks, and records what the next start needs. */
+void tb_volume_stop(struct tb_volume *volume);
+
 /* Changes the state and journals that. Wait for room first. */
 void tb_volume_enter_state(struct tb_volume *volume, enum tb_volume_state state);
 

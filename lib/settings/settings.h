@@ -37,7 +37,10 @@ struct tb_settings {
     uint64_t warm_low_watermark_percent;
     uint64_t warm_high_watermark_percent;
     uint64_t min_warm_age_ms;
-    char key_file[1024];   /* a path, or empty */
+    char key_file[1024];                /* a path, or empty */
+    char store_id[2 * TB_ID_BYTES + 1]; /* in hex; empty if the store is older than such ids */
+    uint64_t shutdown_timeout_ms;
+    uint64_t auto_recover;
     char wrapped_key[256]; /* the master key, sealed with the key file's */
 
     /* Of the pool, unless a volume sets its own. */
@@ -50,6 +53,7 @@ struct tb_settings {
     uint64_t snapshot_interval_ms;
     uint64_t snapshot_keep;       /* of the scheduled ones */
     uint64_t keep_checkpoints_ms; /* past ones stay in the store for at least this long */
+    uint64_t delete_grace_ms;     /* for what a takeover or a repair leaves unused */
 
     /* Of the pool, and apart from that of each volume. */
     uint64_t migrate_bytes_per_s;

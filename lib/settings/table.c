@@ -78,6 +78,15 @@ const struct tb_setting tb_settings_table[] = {
      .help = "Encrypts the store if given to init; setting another file changes the key"},
     {"wrapped-key", TB_REACH_ENGINE, FIELD(wrapped_key), &text, "",
      .help = "The master key, sealed with the key file's"},
+    {"store-id", TB_REACH_ENGINE, FIELD(store_id), &token, "",
+     .help = "The id of the store that the pool has joined"},
+
+    /* The host. */
+    {"shutdown-timeout", TB_REACH_POOL, FIELD(shutdown_timeout_ms), &duration, "60s",
+     .help = "How long a stop waits for a last checkpoint of each volume; 0 takes none",
+     .finite = true},
+    {"auto-recover", TB_REACH_POOL, FIELD(auto_recover), &toggle, "off",
+     .help = "Whether a start that finds the devices blank brings the volumes back from the store"},
 
     /* Devices. */
     {"copies", TB_REACH_POOL, FIELD(copies), &count, "1",
@@ -121,6 +130,9 @@ const struct tb_setting tb_settings_table[] = {
      .help = "How many scheduled snapshots are kept", .least = 1, .most = 1000},
     {"keep-checkpoints", TB_REACH_INHERITED, FIELD(keep_checkpoints_ms), &duration, "0",
      .help = "How long past checkpoints stay in the store, to cover the lag of replication",
+     .finite = true},
+    {"delete-grace", TB_REACH_INHERITED, FIELD(delete_grace_ms), &duration, "1d",
+     .help = "How long objects from before a takeover or a repair are kept, although unused",
      .finite = true},
 
     /* Processors and memory. */

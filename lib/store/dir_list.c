@@ -156,7 +156,8 @@ int tb_dir_list(int root, struct tb_store_request *request)
 {
     struct walk walk = {.request = request};
     tb_format(walk.folder, sizeof walk.folder, "%s", request->key);
-    tb_format(walk.cursor, sizeof walk.cursor, "%s", request->token);
+    tb_format(walk.cursor, sizeof walk.cursor, "%s",
+              request->token[0] || !request->after ? request->token : request->after);
     int result = 0;
     while (result == 0 && !walk.finished && request->object_count < request->object_capacity) {
         struct entries entries = {0};

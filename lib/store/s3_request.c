@@ -86,10 +86,14 @@ static char *make_list_query(const struct tb_transfer *transfer)
     const struct tb_store_request *request = transfer->request;
     char *prefix = escape_key(transfer, "");
     char *token = tb_uri_escape(request->token, "");
-    char *query = tb_sprintf("%s%s%s%sencoding-type=url&list-type=2&max-keys=%" PRIu64 "&prefix=%s",
-                             *token ? "continuation-token=" : "", token, *token ? "&" : "",
-                             request->folders ? "delimiter=%2F&" : "",
-                             tb_min(request->object_capacity, PAGE_KEYS), prefix);
+    bool skips = request->after && !*token;
+    char *after = tb_uri_escape(skips ? request->after + strlen(request->key) : "", "");
+    char *query = tb_sprintf(
+        "%s%s%s%sencoding-type=url&list-type=2&max-keys=%" PRIu64 "&prefix=%s%s%s%s",
+        *token ? "continuation-token=" : "", token, *token ? "&" : "",
+        request->folders ? "delimiter=%2F&" : "", tb_min(request->object_capacity, PAGE_KEYS),
+        prefix, skips ? "&start-after=" : "", skips ? prefix : "", after);
+    free(after);
     free(token);
     free(prefix);
     return query;

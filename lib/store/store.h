@@ -76,7 +76,9 @@ struct tb_store_request {
     uint32_t object_count;
     uint32_t object_capacity;
     bool folders;
-    char token[2048]; /* LIST: empty at first, and again after the last page; kept on failure */
+    const char *after; /* LIST of objects: NULL, or text that starts with `key`; only keys that
+                          sort after it are wanted */
+    char token[2048];  /* LIST: empty at first, and again after the last page; kept on failure */
 
     enum tb_store_result result;
     char cause[256]; /* unless OK: one line for a person, free of secrets */

@@ -64,6 +64,7 @@ struct world {
     uint64_t transfers;        /* in flight, on all disks */
     uint64_t stalled_until_us; /* no disk answers */
     uint64_t keep_us;          /* for past checkpoints */
+    int64_t clock_error_ms;    /* of every host's wall clock */
     char settings[512];
 };
 
@@ -71,7 +72,7 @@ extern struct world world;
 
 static inline uint64_t world_ms(void)
 {
-    return 1800000000000ULL + world.now_us / TB_MS_US;
+    return 1800000000000ULL + world.now_us / TB_MS_US + (uint64_t)world.clock_error_ms;
 }
 
 uint64_t roll(uint64_t below);

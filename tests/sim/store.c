@@ -105,6 +105,9 @@ static void list(struct tb_store_request *request)
     size_t prefix_bytes = strlen(request->key);
     uint64_t limit = chance(70) ? request->object_capacity : roll(5);
     size_t at = lower_bound(request->token[0] ? request->token : request->key);
+    while (request->after && at < bucket.count &&
+           strcmp(bucket.objects[at].key, request->after) <= 0)
+        at++;
     request->object_count = 0;
     request->token[0] = '\0';
     for (; at < bucket.count && strncmp(bucket.objects[at].key, request->key, prefix_bytes) == 0;
