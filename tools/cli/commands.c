@@ -18,6 +18,12 @@ const struct cli_command cli_commands[] = {
                 "volumes is joined, not wiped. A failure changes nothing. An endpoint and a\n"
                 "region in the AWS_* variables are saved as settings.",
      .lists_settings = true},
+    {"recover", "[--hot PATH[:SIZE]]... [--warm PATH[:SIZE]]... [--without DEVICE]...",
+     "Format a blank or replaced drive, and bring the pool's volumes back from the store",
+     cli_recover, 0, 0,
+     OPTIONS({"hot", 0, "PATH[:SIZE]", "A fast device to format"},
+             {"warm", 0, "PATH[:SIZE]", "A slower one"},
+             {"without", 0, "DEVICE", "Go on without this device, giving up what only it holds"})},
     {"serve", "[--listen HOST:PORT] [--http HOST:PORT]", "Run the daemon in the foreground",
      cli_serve, 0, CLI_ANY_WORDS, .options = NULL},
     {"device", "add PATH[:SIZE] [--warm] | remove PATH | list | lost [VOL]",
