@@ -31,6 +31,8 @@ static const struct family families[] = {
      "Time since the pool was opened", .divisor = 1e3, .pool_only = true},
     {"moved_again_percent", "moved_again_ratio", "gauge",
      "Share of moves whose extent had moved within 48 hours", .divisor = 100, .pool_only = true},
+    {"dropped_log_lines", "dropped_log_lines_total", "counter",
+     "Log lines that were dropped, as repeats or because stderr was stalled", .pool_only = true},
     {"capacity_bytes", "capacity_bytes", "gauge", "Size of the devices", .pool_only = true},
     {"free_bytes", "free_bytes", "gauge", "Unused part of the devices", .pool_only = true},
     {"shared_bytes", "shared_bytes", "gauge",

@@ -1,6 +1,8 @@
 /* Assertions, memory and errors. */
 #include "base/base.h"
 
+#include "base/stderr.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <sys/mman.h>
@@ -11,6 +13,7 @@
 void tb_panic(const char *file, int line, const char *what)
 {
     tb_log(LOG_CRIT, "%s:%d: internal error: %s", file, line, what);
+    tb_stderr_flush();
     abort();
 }
 

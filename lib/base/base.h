@@ -107,7 +107,14 @@ void tb_error_set(struct tb_error *error, int code, const char *format, ...) TB_
         tb_fail_code;                                                                              \
     })
 
-/* Logs one line. Each format string has its own rate limit. */
+/* Logs one line, and never waits for stderr. Each format string has its own rate limit. */
 void tb_log(int priority, const char *format, ...) TB_PRINTF(2, 3);
+
+/* Logs one line of many that all matter. It has no rate limit and waits for a reader that keeps
+ * up, so it is not for a thread that I/O depends on. */
+void tb_log_listing(int priority, const char *line);
+
+/* The lines that were lost since the process started, to the rate limit or to stderr. */
+uint64_t tb_log_dropped(void);
 
 #endif

@@ -1,6 +1,6 @@
 /* The process's log. A format string that fires often is muted for a while, so that an outage
  * cannot flood the journal or hide a rarer line. */
-#include "base/base.h"
+#include "base/stderr.h"
 
 #include <pthread.h>
 #include <stdarg.h>
@@ -19,19 +19,14 @@ struct source {
     unsigned lines;
 };
 
-static void to_stderr(int priority, const char *line)
-{
-    (void)priority;
-    (void)fprintf(stderr, "tierblk: %s\n", line);
-}
-
-static void (*log_sink)(int priority, const char *line) = to_stderr;
+static void (*log_sink)(int priority, const char *line) = tb_stderr_put;
 static pthread_mutex_t sources_lock = PTHREAD_MUTEX_INITIALIZER;
 static struct source sources[SOURCES];
+static _Atomic uint64_t muted_lines;
 
 void tb_log_set_sink(void (*sink)(int priority, const char *line))
 {
-    log_sink = sink ? sink : to_stderr;
+    log_sink = sink ? sink : tb_stderr_put;
 }
 
 /* Whether the line may go out, and how many of its kind were dropped before it. */
@@ -48,6 +43,7 @@ static bool admit(const char *format, unsigned *dropped)
     }
     bool admitted = ++source->lines <= BURST_LINES;
     pthread_mutex_unlock(&sources_lock);
+    muted_lines += !admitted;
     return admitted;
 }
 
@@ -66,4 +62,15 @@ void tb_log(int priority, const char *format, ...)
     else
         tb_error_set(&line, 0, "%s", line.message);
     log_sink(priority, line.message);
+}
+
+void tb_log_listing(int priority, const char *line)
+{
+    tb_stderr_await_room();
+    log_sink(priority, line);
+}
+
+uint64_t tb_log_dropped(void)
+{
+    return muted_lines + tb_stderr_dropped();
 }

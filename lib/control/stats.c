@@ -108,6 +108,7 @@ int tb_report_stats(struct tb_call *call, const struct tb_arguments *arguments, 
     tb_json_set_number(reply, "checkpoint_age_ms", stats.checkpoint_age_ms);
     tb_json_set_number(reply, "exposed_ms", stats.exposed_ms);
     tb_json_set_number(reply, "moved_again_percent", stats.moved_again_percent);
+    tb_json_set_number(reply, "dropped_log_lines", tb_log_dropped());
     tb_report_gauges(reply, &stats.gauges);
     report_counters(reply, &stats.counters);
     json_object *latency = tb_json_set_object(reply, "latency");

@@ -1,6 +1,7 @@
 /* tierblk: finds the command, checks its usage, runs it, and turns the result into an exit code. */
 #include "cli.h"
 
+#include "base/stderr.h"
 #include "control/socket.h"
 
 enum {
@@ -96,6 +97,7 @@ int main(int argc, char **argv)
     if (result == 0)
         result = cli_flush(&cli);
     fflush(stdout);
+    tb_stderr_flush();
     if (result < 0 && cli.misused)
         fprintf(stderr, "tierblk: %s; see `tierblk %s%s--help`\n", cli.error.message,
                 cli.command ? cli.command->name : "", cli.command ? " " : "");

@@ -58,6 +58,9 @@ static void print_tiers(json_object *stats)
            NUMBER("store_deletes"), NUMBER("store_errors"));
     printf("I/O         %" PRIu64 " requests failed, %" PRIu64 " writes were paced\n",
            NUMBER("io_errors"), NUMBER("paced_writes"));
+    uint64_t dropped = NUMBER("dropped_log_lines"); /* absent from a daemon of 0.1.0 */
+    if (dropped && dropped != TB_NEVER)
+        printf("Log         %" PRIu64 " lines were dropped\n", dropped);
 }
 
 /* Two reports, between which rates are taken. Without `before` they are since the start. */
