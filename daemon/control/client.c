@@ -4,6 +4,7 @@
 
 #include "control/attachments.h"
 #include "control/control.h"
+#include "control/shares.h"
 #include "control/socket.h"
 
 #include <poll.h>
@@ -102,12 +103,16 @@ static int run(struct client *client, json_object **reply, struct tb_error *erro
     if (result == 0)
         result = tb_json_parse(line, &request, error);
     free(line);
+    struct tb_share share = {0};
+    if (result == 0)
+        result = tb_share_take(&share, request, error);
     if (result == 0 && tb_attachments_handles(request))
         result = tb_attachments_run(daemon->ublk, request, reply, error);
     else if (result == 0)
         result = tb_control_run(daemon->pool, request, reply, report_progress, client, error);
     if (result == 0)
         tb_attachments_follow(daemon->ublk, request, *reply);
+    tb_share_give(&share);
     json_object_put(request);
     return result;
 }

@@ -3,6 +3,7 @@
 #include "control/server.h"
 
 #include "control/client.h"
+#include "control/shares.h"
 #include "control/socket.h"
 #include "os/thread.h"
 
@@ -10,7 +11,7 @@
 #include <unistd.h>
 
 enum {
-    SEATS = 64,
+    SEATS = TB_CONTROL_SEATS,
     RETRY_US = 100 * 1000
 };
 

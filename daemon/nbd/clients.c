@@ -24,6 +24,8 @@ enum {
     SEND_BUFFER_BYTES = 4 * 1024 * 1024,
 };
 
+#define SHARE_TAKEN "the last connections are kept for other volumes (see --max-connections)"
+
 struct client {
     struct tb_nbd_clients *all;
     char name[128];
@@ -98,12 +100,43 @@ static bool outlast_predecessors(struct client *client)
     return true;
 }
 
+/* The last eighth of a socket's connections is not for a volume that has that many already, whose
+ * clients may be piling up because it does not answer. */
+static bool has_had_its_share(const struct client *newcomer)
+{
+    const struct tb_nbd_clients *all = newcomer->all;
+    const struct tb_volume_info *info = &newcomer->session.export.info;
+    uint32_t reserve = all->max_connections / 8;
+    uint32_t admitted = 0;
+    uint32_t own = 0;
+    for (const struct client *other = all->first; other; other = other->next)
+        if (other->admission && other->remote == newcomer->remote &&
+            !tb_nbd_session_hung_up(&other->session)) {
+            admitted++;
+            own += memcmp(other->session.export.info.id, info->id, sizeof info->id) == 0;
+        }
+    return admitted >= all->max_connections - reserve && own >= reserve;
+}
+
+static void count_export(void *count, const char *name)
+{
+    (void)name;
+    ++*(size_t *)count;
+}
+
 static int admit(void *context, const struct tb_nbd_export *export, struct tb_error *error)
 {
     struct client *client = context;
     struct tb_nbd_clients *all = client->all;
+    size_t exports = 0;
+    tb_volume_names(all->pool, count_export, &exports);
     pthread_mutex_lock(&all->lock);
     client->session.export = *export;
+    if (exports > 1 && has_had_its_share(client)) {
+        pthread_mutex_unlock(&all->lock);
+        tb_log(LOG_WARNING, "refused an NBD client %s: %s", client->name, SHARE_TAKEN);
+        return tb_fail(error, -EUSERS, "%s", SHARE_TAKEN);
+    }
     client->admission = ++all->admissions;
     bool admitted = outlast_predecessors(client);
     pthread_mutex_unlock(&all->lock);

@@ -1,0 +1,62 @@
+/* A volume may have as many commands running as are left for all the others. So one can take half
+ * of the seats, the next half of the rest, and so on. A few seats are only for commands that never
+ * wait for the store, with which an operator sees what is wrong and changes it. */
+#include "control/shares.h"
+
+#include <pthread.h>
+
+enum {
+    SHARED_SEATS = TB_CONTROL_SEATS - 4
+};
+
+static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
+static struct tb_share *shares;
+
+static bool may_wait(json_object *request)
+{
+    static const char *const prompt[] = {"stats",   "get",  "set",    "log",
+                                         "devices", "lost", "detach", "attachments"};
+    for (size_t i = 0; i < TB_COUNT(prompt); i++)
+        if (strcmp(tb_json_text(request, "command"), prompt[i]) == 0)
+            return false;
+    return !tb_json_flag(request, "local");
+}
+
+int tb_share_take(struct tb_share *share, json_object *request, struct tb_error *error)
+{
+    if (!may_wait(request))
+        return 0;
+    const char *name = tb_json_text(request, "volume");
+    tb_format(share->volume, sizeof share->volume, "%.*s", (int)strcspn(name, "@"), name);
+    unsigned all = 0;
+    unsigned own = 0;
+    pthread_mutex_lock(&lock);
+    for (const struct tb_share *other = shares; other; other = other->next) {
+        all++;
+        own += strcmp(other->volume, share->volume) == 0;
+    }
+    share->taken = own + all < SHARED_SEATS;
+    if (share->taken) {
+        share->next = shares;
+        shares = share;
+    }
+    pthread_mutex_unlock(&lock);
+    if (share->taken)
+        return 0;
+    return tb_fail(error, -EBUSY,
+                   "the daemon is running %u commands already, %u of them for %s; end some, or try "
+                   "again",
+                   all, own, *share->volume ? share->volume : "the whole pool");
+}
+
+void tb_share_give(struct tb_share *share)
+{
+    if (!share->taken)
+        return;
+    pthread_mutex_lock(&lock);
+    struct tb_share **place = &shares;
+    while (*place != share)
+        place = &(*place)->next;
+    *place = share->next;
+    pthread_mutex_unlock(&lock);
+}
