@@ -1,4 +1,4 @@
-pkg_check_modules(DAEMON_DEPS REQUIRED IMPORTED_TARGET libmicrohttpd libssl libsystemd)
+pkg_check_modules(DAEMON_DEPS REQUIRED IMPORTED_TARGET libmicrohttpd libssl)
 
 # Joins the dashboard's files into one page, and writes that as a C array.
 function(embed_page output)
@@ -24,7 +24,7 @@ add_library(tierblk_daemon STATIC ${sources} ${CMAKE_CURRENT_BINARY_DIR}/page.c)
 target_include_directories(tierblk_daemon PUBLIC .)
 target_link_libraries(tierblk_daemon PUBLIC tierblk_core PkgConfig::DAEMON_DEPS)
 
-add_executable(tierblkd main.c config.c)
+add_executable(tierblkd main.c config.c notify.c stop.c)
 target_link_libraries(tierblkd tierblk_daemon)
 install(TARGETS tierblkd)
 

@@ -31,7 +31,9 @@ static void print_help(void)
     puts("Usage: tierblk serve [--listen HOST:PORT] [--http HOST:PORT] [OPTION]...\n"
          "       tierblkd [OPTION]...\n\n"
          "Serve a pool in the foreground, until SIGTERM. NBD is always at POOL/nbd.sock, with\n"
-         "the volumes as export names.\n\nOptions:");
+         "the volumes as export names. A stop checkpoints all volumes, for up to\n"
+         "shutdown-timeout. A second signal cuts that short, and SIGUSR1 stops without it.\n\n"
+         "Options:");
     tb_options_print(options);
 }
 

@@ -1,22 +1,20 @@
 /* tierblkd: opens one pool, starts its servers, waits for a signal and stops them again. */
+#include "base/stderr.h"
 #include "config.h"
 #include "control/server.h"
 #include "control/socket.h"
 #include "http/server.h"
+#include "stop.h"
 #include "ublk/ublk.h"
 
 #include <malloc.h>
-#include <signal.h>
 #include <stdio.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
-#include <systemd/sd-daemon.h>
-#include <time.h>
 #include <unistd.h>
 
 enum {
-    EXIT_USAGE = 2,
-    QUIET_S = 3,
+    EXIT_USAGE = 2
 };
 
 struct servers {
@@ -24,22 +22,6 @@ struct servers {
     struct tb_http_server *http;
     struct tb_control_server *control;
 };
-
-static void log_to_journal(int priority, const char *line)
-{
-    fprintf(stderr, "<%d>%s\n", priority, line);
-}
-
-static void log_with_time(int priority, const char *line)
-{
-    char stamp[32];
-    struct tm now;
-    strftime(stamp, sizeof stamp, "%F %T", localtime_r(&(time_t){time(NULL)}, &now));
-    const char *level = priority <= LOG_ERR       ? "error: "
-                        : priority == LOG_WARNING ? "warning: "
-                                                  : "";
-    fprintf(stderr, "%s %s%s\n", stamp, level, line);
-}
 
 /* The variable is inherited, so it counts only if it names this very stream. */
 static bool stderr_is_journal(void)
@@ -56,7 +38,7 @@ static bool stderr_is_journal(void)
 static void prepare_process(void)
 {
     tb_ublk_prepare_process();
-    tb_log_set_sink(stderr_is_journal() ? log_to_journal : log_with_time);
+    tb_stderr_set_style(stderr_is_journal() ? TB_STDERR_JOURNAL : TB_STDERR_TIMED);
 
     /* Faulting in fresh pages for each pack and each fetch would cost more than all else that a
      * move does. So freed buffers stay, in the one arena that malloc_trim can empty later. */
@@ -68,33 +50,6 @@ static void prepare_process(void)
     if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
         files.rlim_cur = files.rlim_max;
         setrlimit(RLIMIT_NOFILE, &files);
-    }
-}
-
-/* Every later thread inherits the mask, so only await_stop sees these. */
-static void block_stop_signals(sigset_t *signals)
-{
-    signal(SIGPIPE, SIG_IGN);
-    signal(SIGXFSZ, SIG_IGN);
-    sigemptyset(signals);
-    sigaddset(signals, SIGTERM);
-    sigaddset(signals, SIGINT);
-    struct sigaction hangup;
-    if (sigaction(SIGHUP, NULL, &hangup) == 0 && hangup.sa_handler != SIG_IGN) /* nohup */
-        sigaddset(signals, SIGHUP);
-    pthread_sigmask(SIG_BLOCK, signals, NULL);
-}
-
-/* Returns the signal. Meanwhile it gives freed memory back whenever the daemon has been quiet. */
-static int await_stop(const sigset_t *signals)
-{
-    for (;;) {
-        clock_t before = clock();
-        int number = sigtimedwait(signals, NULL, &(struct timespec){.tv_sec = QUIET_S});
-        if (number > 0)
-            return number;
-        if (clock() - before < QUIET_S * CLOCKS_PER_SEC / 50)
-            malloc_trim(0);
     }
 }
 
@@ -130,22 +85,21 @@ static void stop(struct tb_daemon *daemon, struct servers *servers)
 
 static int serve(struct tb_daemon *daemon, const struct tb_config *config, struct tb_error *error)
 {
-    sigset_t signals;
-    block_stop_signals(&signals);
+    tb_stop_block_signals();
     int result = tb_pool_open(daemon->pool_path, &daemon->pool, error);
     if (result < 0)
         return result;
     malloc_trim(0); /* what recovery used */
     struct servers servers = {0};
+    bool checkpoint = false;
     result = start(daemon, config, &servers, error);
     if (result == 0) {
         tb_log(LOG_INFO, "serving %s, with NBD at %s", daemon->pool_path, config->nbd.socket_path);
-        sd_notify(0, "READY=1");
-        int number = await_stop(&signals);
-        sd_notify(0, "STOPPING=1");
-        tb_log(LOG_INFO, "stopping on SIG%s", sigabbrev_np(number));
+        checkpoint = tb_stop_await();
     }
     stop(daemon, &servers);
+    if (result == 0)
+        tb_stop_checkpoint(daemon->pool, checkpoint);
     struct tb_error unheard;
     int closed = tb_pool_close(daemon->pool, result < 0 ? &unheard : error);
     return result < 0 ? result : closed;
@@ -166,8 +120,12 @@ int main(int argc, char **argv)
     char *nbd_path = tb_sprintf("%s/" TB_NBD_SOCKET, daemon.pool_path);
     config.nbd.socket_path = nbd_path;
     result = serve(&daemon, &config, &error);
-    if (result < 0)
-        fprintf(stderr, "tierblkd: %s\n", error.message);
+    if (result < 0) {
+        char *line = tb_sprintf("tierblkd: %s", error.message);
+        tb_stderr_put(TB_STDERR_VERBATIM, line);
+        free(line);
+    }
+    tb_stderr_flush();
     free(nbd_path);
     free(daemon.pool_path);
     return result < 0 ? EXIT_FAILURE : EXIT_SUCCESS;

@@ -53,7 +53,7 @@ def pytest_runtest_makereport(item):
     report = (yield).get_result()
     if report.failed:
         for pool in item.stash.get(POOLS, []):
-            report.sections.append((f"log of {pool.path}", pool.log()[-12000:]))
+            report.sections.append((f"log of {pool.path}", pool.printed()[-12000:]))
 
 
 @pytest.fixture

@@ -209,7 +209,7 @@ class Pool:
         self.rig, self.path = rig, rig.path / name
         self.socket = self.path / "nbd.sock"
         self.command = [str(rig.programs / "tierblk"), "-p", str(self.path)]
-        self.run("init", "--hot", f"{self.path}/hot0:{hot}", *options)
+        self.run("init", "--hot", f"{self.path}/hot0:{hot}", "-o", "shutdown-timeout=0", *options)
         self.start()
 
     def start(self) -> None:

@@ -73,7 +73,8 @@ class Pool:
         return self
 
     def stop(self):
-        self.guest.run(f"kill -TERM {self.pid}")
+        """Without a checkpoint, as a restart does."""
+        self.guest.run(f"kill -USR1 {self.pid}")
         self.reap(0)
 
     def kill(self):

@@ -1,10 +1,12 @@
 """A pool, its daemon and the `tierblk` command, driven as a user would."""
 
+import contextlib
 import json
 import os
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import nbd
 
@@ -143,7 +145,7 @@ class Pool:
         __tracebackhide__ = True
         assert self.daemon is None, "the daemon is already running"
         with open(self.log_path, "ab") as log:
-            daemon = self.spawn("serve", *args, stdout=log, stderr=log, **popen)
+            daemon = self.spawn("serve", *args, **{"stdout": log, "stderr": log, **popen})
         wait_until(lambda: daemon.poll() is not None
                    or accepts(self.control_socket) and accepts(self.nbd_socket),
                    "the daemon to start", interval=0.01)
@@ -153,7 +155,11 @@ class Pool:
         return self.daemon is not None
 
     def stop(self):
-        """Sends SIGTERM. The daemon must exit with 0."""
+        """Stops without a checkpoint, so dirty data stays so. The daemon must exit with 0."""
+        self._end(signal.SIGUSR1, 0)
+
+    def shut_down(self):
+        """Sends SIGTERM, which takes a last checkpoint. The daemon must exit with 0."""
         self._end(signal.SIGTERM, 0)
 
     def kill(self):
@@ -175,7 +181,21 @@ class Pool:
         assert daemon.wait(60) == status, f"the daemon exited {daemon.returncode}"
 
     def log(self):
-        """What every daemon of this pool has printed so far."""
+        """What every daemon of this pool has logged so far."""
+        if self.daemon:
+            wait_until(lambda: "tb-log" not in self.threads(), "the log's writer", interval=0.002)
+        return self.printed()
+
+    def threads(self):
+        """The names of the daemon's threads."""
+        names = []
+        with contextlib.suppress(OSError):
+            for thread in Path(f"/proc/{self.daemon.pid}/task").iterdir():
+                with contextlib.suppress(OSError):
+                    names.append((thread / "comm").read_text().strip())
+        return names
+
+    def printed(self):
         return self.log_path.read_text(errors="replace") if self.log_path.exists() else ""
 
     # For the fixture.
@@ -195,4 +215,4 @@ class Pool:
             for child in self._children:
                 child.kill()
                 child.wait()
-        assert not SANITIZER_REPORT.search(self.log()), "the daemon's log has a sanitizer's report"
+        assert not SANITIZER_REPORT.search(self.printed()), "the daemon's log has a sanitizer's report"
