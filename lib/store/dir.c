@@ -1,7 +1,8 @@
 /* The directory store: hands requests to threads and names what came of them.
  *
  * Reads have threads of their own, so they never queue behind a PUT's syncs. The root is opened
- * anew for each request, so a directory that goes away is refused and one that returns works. */
+ * anew for each request, and never created. So the store follows its path through mounts, a
+ * directory that goes away is refused, and one that returns works. */
 #include "store/dir.h"
 
 #include <fcntl.h>
@@ -23,18 +24,27 @@ struct dir_store {
     atomic_bool cancelled;
     pthread_mutex_t sweep_lock;
     uint64_t next_sweep_us;
+    struct stat swept; /* the root, at the last sweep */
 };
 
+static bool same_file(const struct stat *a, const struct stat *b)
+{
+    return a->st_dev == b->st_dev && a->st_ino == b->st_ino;
+}
+
 /* Requests wait for a sweep, since it makes durable what they might find. */
-static int sweep_if_due(struct dir_store *dir, int root)
+static int sweep_if_due(struct dir_store *dir, int root, const struct stat *status)
 {
     int result = 0;
     pthread_mutex_lock(&dir->sweep_lock);
     uint64_t now_us = tb_clock_us();
-    if (now_us >= dir->next_sweep_us)
+    bool is_due = now_us >= dir->next_sweep_us || !same_file(status, &dir->swept);
+    if (is_due)
         result = tb_dir_sweep(root);
-    if (now_us >= dir->next_sweep_us && result == 0)
+    if (is_due && result == 0) {
         dir->next_sweep_us = tb_after_ms(now_us, SWEEP_INTERVAL_MS);
+        dir->swept = *status;
+    }
     pthread_mutex_unlock(&dir->sweep_lock);
     return result;
 }
@@ -79,10 +89,11 @@ static enum tb_store_result result_of(const struct tb_store_request *request, in
     }
 }
 
-static bool was_removed(int root)
+/* What a request found or did in a directory that the path no longer leads to does not count. */
+static bool is_still_the_root(const struct dir_store *dir, const struct stat *opened)
 {
     struct stat status;
-    return fstat(root, &status) == 0 && status.st_nlink == 0;
+    return stat(dir->root, &status) == 0 && same_file(&status, opened);
 }
 
 static void attempt(struct dir_store *dir, struct tb_store_request *request)
@@ -94,11 +105,16 @@ static void attempt(struct dir_store *dir, struct tb_store_request *request)
                       "cannot open the store's directory %s: %s", dir->root, strerror(code));
         return;
     }
-    int result = sweep_if_due(dir, root);
+    struct stat status;
+    int result = fstat(root, &status) < 0 ? -errno : 0;
+    bool is_known = result == 0;
+    if (result == 0)
+        result = sweep_if_due(dir, root, &status);
     if (result == 0)
         result = perform(root, request);
-    if (was_removed(root))
-        tb_store_fail(request, TB_STORE_REFUSED, "the store's directory %s is gone", dir->root);
+    if (is_known && !is_still_the_root(dir, &status))
+        tb_store_fail(request, TB_STORE_REFUSED, "the store's directory %s is gone or was replaced",
+                      dir->root);
     else if (result < 0)
         tb_store_fail(request, result_of(request, -result), "%s in %s", strerror(-result),
                       dir->root);

@@ -5,6 +5,8 @@
 
 #include "store/common.h"
 
+#include <sys/types.h>
+
 /* Files in the root whose names start so are PUTs under way, not objects. */
 #define TB_DIR_DRAFT ".put-"
 
@@ -21,5 +23,17 @@ void tb_dir_go_up(char *path);
 
 /* Returns a descriptor. */
 int tb_dir_open_folder(int root, const char *folder);
+
+/* What to create files and folders with. */
+struct tb_dir_modes {
+    mode_t file;
+    mode_t folder;
+    bool has_acl; /* a default ACL, which applies in place of the umask */
+};
+
+struct tb_dir_modes tb_dir_find_modes(int root);
+
+/* Gives a file or folder that was just created the bits that the umask took. */
+void tb_dir_undo_umask(int root, const char *path, const struct tb_dir_modes *modes);
 
 #endif

@@ -23,6 +23,7 @@ enum {
 struct draft {
     char name[32];
     int fd;
+    struct tb_dir_modes modes;
 };
 
 void tb_dir_go_up(char *path)
@@ -78,12 +79,14 @@ static int sync_folders(int root, const char *key)
     return 0;
 }
 
-static int make_folders(int root, const char *key)
+static int make_folders(int root, const char *key, const struct tb_dir_modes *modes)
 {
     for (const char *end = strchr(key, '/'); end; end = strchr(end + 1, '/')) {
         char folder[TB_STORE_KEY_BYTES];
         tb_format(folder, sizeof folder, "%.*s", (int)(end - key), key);
-        if (mkdirat(root, folder, 0700) < 0 && errno != EEXIST)
+        if (mkdirat(root, folder, modes->folder) == 0)
+            tb_dir_undo_umask(root, folder, modes);
+        else if (errno != EEXIST)
             return -errno;
     }
     return 0;
@@ -105,9 +108,11 @@ static int open_draft(int root, struct draft *draft)
         if (getrandom(&nonce, sizeof nonce, 0) < 0)
             return -errno;
         tb_format(draft->name, sizeof draft->name, TB_DIR_DRAFT "%016" PRIx64, nonce);
-        draft->fd = openat(root, draft->name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
+        draft->fd =
+            openat(root, draft->name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, draft->modes.file);
         if (draft->fd < 0)
             return -errno;
+        tb_dir_undo_umask(root, draft->name, &draft->modes);
         /* A sweep may have taken it for dead before it was locked. */
         bool taken = flock(draft->fd, LOCK_EX | LOCK_NB) < 0 && errno == EWOULDBLOCK;
         if (!taken && faccessat(root, draft->name, F_OK, 0) == 0)
@@ -135,7 +140,7 @@ static int publish(int root, const struct draft *draft, const struct tb_store_re
 {
     int result = -ENOENT;
     for (int race = 0; race < RACES && result == -ENOENT; race++) {
-        result = make_folders(root, request->key);
+        result = make_folders(root, request->key, &draft->modes);
         if (result == 0 && linkat(root, draft->name, root, request->key, 0) < 0)
             result = -errno;
         if (result == -EEXIST && !request->if_absent)
@@ -150,7 +155,7 @@ static int publish(int root, const struct draft *draft, const struct tb_store_re
 
 int tb_dir_put(int root, const struct tb_store_request *request)
 {
-    struct draft draft = {.fd = -1};
+    struct draft draft = {.fd = -1, .modes = tb_dir_find_modes(root)};
     int result = open_draft(root, &draft);
     if (result < 0)
         return result;

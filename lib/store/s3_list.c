@@ -31,6 +31,12 @@ static char *decode(const struct page *page, const char *text)
     return key;
 }
 
+/* A server may ignore start-after. */
+static bool is_wanted(const struct tb_store_request *request, const char *key)
+{
+    return !request->after || strcmp(key, request->after) > 0;
+}
+
 /* Leaves out what no request could name, such as the "folder/" that a console makes. */
 static void take_key(struct page *page, const char *text)
 {
@@ -43,7 +49,8 @@ static void take_key(struct page *page, const char *text)
     if (!tb_store_starts_with(whole, page->prefix) ||
         !tb_store_starts_with(key, page->request->key))
         page->flaw = "has a key outside the prefix";
-    else if (length < TB_STORE_KEY_BYTES && tb_store_is_path(key, length - is_folder))
+    else if (length < TB_STORE_KEY_BYTES && tb_store_is_path(key, length - is_folder) &&
+             is_wanted(page->request, key))
         tb_format(page->object.key, sizeof page->object.key, "%s", key);
     free(whole);
 }

@@ -86,6 +86,17 @@ def test_listings_ascend_by_whole_key(store, capacity):
     assert store.keys("none/", capacity=capacity) == []
 
 
+@pytest.mark.parametrize("capacity", [1, 2, 1000])
+def test_a_listing_starts_after_any_text(store, capacity):
+    keys = sorted(["a-b", "a/1", "a/2/x", "a/2/y", "a/2 +&é", "a/20", "a/3", "b/1"])
+    put_all(store, keys)
+    for prefix in "", "a/":
+        for after in "a/", "a/0", "a/1", "a/2", "a/2 +&é", "a/2/", "a/2/x", "a/3", "a/z":
+            assert store.keys(prefix, after=after, capacity=capacity) == [
+                key for key in keys if key.startswith(prefix) and key > after], after
+    assert store.keys(after="", capacity=capacity) == keys
+
+
 def test_keys_stay_text(store):
     keys = sorted(f"k/{name}" for name in ["a b", "a+b", "100%", "%41", "q?x=1&y", "#", "<&>'\"",
                                            "é✓", "~*()", "a\\b", ".hidden", "x" * 157])

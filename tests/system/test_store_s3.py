@@ -262,6 +262,15 @@ def test_a_doubtful_page_fails_and_keeps_its_token(store, proxy):
         assert (answer.objects, answer.token) == ({}, "here")
 
 
+def test_the_server_skips_what_precedes_a_listing_or_else_the_client_does(store, proxy):
+    assert ok(store.page(after="k")).objects == {}
+    assert f"start-after={proxy.bucket.prefix}%2Fk" in proxy.requests("LIST")[0]["target"]
+    keys = "".join(f"<Contents><Key>{proxy.bucket.prefix}/{key}</Key></Contents>" for key in "abc")
+    proxy.fault("answer", status=200,
+                body=f"<ListBucketResult>{keys}<IsTruncated>false</IsTruncated></ListBucketResult>")
+    assert store.keys(after="b") == ["c"]
+
+
 def test_storage_classes(store, proxy):
     def class_of(key):
         head = proxy.bucket.client.head_object(Bucket="test", Key=f"{proxy.bucket.prefix}/{key}")

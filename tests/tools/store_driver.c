@@ -98,6 +98,7 @@ static void submit(struct tb_store *store, json_object *command, enum tb_store_o
         .objects = call->objects,
         .object_capacity = (uint32_t)number(command, "capacity"),
         .folders = number(command, "folders"),
+        .after = json_object_get_string(json_object_object_get(command, "after")),
     };
     tb_format(call->request.token, sizeof call->request.token, "%s", text(command, "token"));
     const json_object *keys = json_object_object_get(command, "keys");
