@@ -160,6 +160,16 @@ static bool describe_export(struct handshake *shake, bool with_name)
             reply(shake, NBD_REP_INFO, 2, NBD_INFO_NAME, shake->name, strlen(shake->name)));
 }
 
+/* It lets a client tell that two addresses lead to one volume. */
+static bool identify_export(struct handshake *shake)
+{
+    const struct tb_volume_info *info = &shake->export.info;
+    char text[64] = "tierblk volume ";
+    for (size_t i = 0; i < sizeof info->id; i++)
+        tb_format(text + strlen(text), 3, "%02x", info->id[i]);
+    return reply(shake, NBD_REP_INFO, 2, NBD_INFO_DESCRIPTION, text, strlen(text));
+}
+
 /* Options. */
 
 /* The old way to pick an export, which has no way to refuse. */
@@ -180,15 +190,20 @@ static bool answer_export_name(struct handshake *shake)
 static bool answer_info_or_go(struct handshake *shake)
 {
     bool with_name = false;
+    bool with_description = false;
     take_string(shake, take_number(shake, 4), shake->name);
-    for (uint64_t count = take_number(shake, 2); count > 0 && !shake->malformed; count--)
-        with_name |= take_number(shake, 2) == NBD_INFO_NAME;
+    for (uint64_t count = take_number(shake, 2); count > 0 && !shake->malformed; count--) {
+        uint64_t wanted = take_number(shake, 2);
+        with_name |= wanted == NBD_INFO_NAME;
+        with_description |= wanted == NBD_INFO_DESCRIPTION;
+    }
     if (!parsed(shake))
         return refuse_malformed(shake);
     struct tb_error error;
     if (open_export(shake, shake->option == NBD_OPT_GO, &error) < 0)
         return refuse(shake, NBD_REP_ERR_UNKNOWN, error.message);
-    return describe_export(shake, with_name) && acknowledge(shake);
+    return describe_export(shake, with_name) && (!with_description || identify_export(shake)) &&
+           acknowledge(shake);
 }
 
 static void collect_name(void *names, const char *name)

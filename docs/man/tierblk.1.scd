@@ -11,8 +11,8 @@ tierblk - block volumes that live on local storage while hot and in S3 once cold
 # DESCRIPTION
 
 A _pool_ is some local devices and a cold store. It holds thin _volumes_, which
-*tierblkd*(8) serves over NBD and ublk. All commands but *init*, *serve* and
-*replay* need that daemon. A command returns when its work is done, and shows a
+*tierblkd*(8) serves over NBD and ublk. All commands but *init*, *recover*,
+*serve* and *replay* need that daemon. A command returns when its work is done, and shows a
 progress bar on a terminal. Interrupting it cancels the work.
 
 Sizes are binary, in either case: 512, 64k, 10G, 1.5TiB. Durations are such as
@@ -41,6 +41,10 @@ a command covers the whole volume.
 *init* *--reassemble* *--hot* _PATH_...
 	Make a pool's lost directory anew, from its devices.
 
+*recover* [*--hot* _PATH_[:_SIZE_]]... [*--warm* _PATH_[:_SIZE_]]... [*--without* _DEVICE_]...
+	Format a blank or replaced drive, and bring the pool's volumes back from the
+	store. *--without* goes on without a device, giving up what only it holds.
+
 *device* *add* _PATH_[:_SIZE_] [*--warm*], *device* *remove* _PATH_
 	Add or remove a device while the pool is in use. It returns once the data has
 	moved; if it is interrupted, the moves go on. *remove* also takes an id.
@@ -59,11 +63,19 @@ a command covers the whole volume.
 	Change settings, at once and for good: all of them, or none.
 
 *gc*
-	Collect the store's garbage now.
+	Collect the store's garbage now, and finish any *destroy* that was cut short.
+	A pack that is missing is uploaded again while its data is hot, and is
+	otherwise reported.
 
 *check* [_VOL_] [*--data*]
 	Verify the maps against the store, and with *--data* every checksum. It
 	fails if damage is left.
+
+*repair* _VOL_
+	Accept a store that has lost part of a volume, and upload again all that the
+	pool has. The daemon puts back lost objects by itself, but stops when the
+	store looks like another one: an unmounted directory, a wrong endpoint or an
+	old backup. Use this only when the store is the right one.
 
 # VOLUMES
 
@@ -92,8 +104,15 @@ a command covers the whole volume.
 	Make a volume from a raw image, a block device or an NBD URI.
 
 *export* _VOL_[@_SNAP_] _TARGET_ [*--force*]
-	Copy a volume to a new raw image, or over a block device or an NBD URI.
-	Replacing a file needs *--force*.
+	Copy a volume to a new raw image of mode 0600, a block device or an NBD URI.
+	A target that holds any data needs *--force*. A part of a pool, a target that
+	is in use and the volume itself are always refused.
+
+*rescue* _VOL_ _NEW_, *rescue* _VOL_ *--image* _FILE_ [*--force*] [*--local*]
+	Save a fenced-out volume, with its unsent data, as a new volume or as *export*
+	would. Ranges that the new owner has collected are listed, and make it fail;
+	with *--skip-unreadable* they are listed and left as zeros. *--local* asks the
+	store nothing, so that all cold data counts as unreadable.
 
 *checkpoint* _VOL_
 	Return once the store alone holds the volume as it is now.
@@ -103,13 +122,21 @@ a command covers the whole volume.
 	lost host, at its last checkpoint. *--verify* first makes sure that the store
 	has all of it, as is done anyway in a copy of a store. _POINT_ is a commit's
 	number, @_SNAP_, or *latest* to take the last checkpoint although it is
-	incomplete.
+	incomplete. *--from* also passes over a latest commit that is damaged or
+	missing. The volume's settings come with it, and what a takeover leaves unused
+	stays in the store for *delete-grace*.
 
 # SNAPSHOTS
 
 *snapshot* _VOL_@_SNAP_ [*--expire* _DURATION_]
 	Keep a crash-consistent image of a volume, while its writers go on. It is
-	served read-only under its name.
+	served read-only under its name. With *--expire*, it prints the earliest date
+	on which it will be destroyed.
+
+*expire* _VOL_@_SNAP_ _DURATION_|*never*
+	Have a snapshot destroyed that long from now, or keep it for good. Here and
+	for *--expire*, write 30min, 12h, 30d, 4w or 1y. A bare number is refused, and
+	so is m, which could be minutes or months.
 
 *clone* _VOL_@_SNAP_ _NEW_
 	Make a volume from a snapshot of any pool on the store, without copying.

@@ -47,6 +47,18 @@ static const struct unit time_units[] = {
     {0},
 };
 
+/* Without "m", which is a month to many. */
+static const struct unit lifetime_units[] = {
+    {1, "ms", {"ms"}},
+    {TB_SECOND_MS, "s", {"s", "sec", "second", "seconds"}},
+    {TB_MINUTE_MS, "min", {"min", "mins", "minute", "minutes"}},
+    {TB_HOUR_MS, "h", {"h", "hr", "hour", "hours"}},
+    {TB_DAY_MS, "d", {"d", "day", "days"}},
+    {7 * TB_DAY_MS, "w", {"w", "week", "weeks"}},
+    {365 * TB_DAY_MS, "y", {"y", "year", "years"}},
+    {0},
+};
+
 static const struct unit latency_units[] = {
     {1, "us", {"us"}}, {TB_MS_US, "ms", {"ms"}}, {TB_SECOND_US, "s", {"s"}}, {0}};
 
@@ -164,6 +176,29 @@ int tb_parse_duration(const char *text, uint64_t *value, struct tb_error *error)
                                          time_units,         .bare_factor = TB_SECOND_MS,
                                          .may_be_off = true, .adds_up = true};
     return parse(&duration, text, value, error);
+}
+
+int tb_parse_lifetime(const char *text, uint64_t *value, struct tb_error *error)
+{
+    static const struct kind lifetime = {"a duration", "30min, 12h, 30d, 4w, 1y or never",
+                                         lifetime_units, .may_be_off = true, .adds_up = true};
+    uint64_t ms = 0;
+    int result = parse(&lifetime, text, value, error);
+    if (result == 0 || tb_parse_duration(text, &ms, NULL) < 0)
+        return result;
+    const char *minutes = strpbrk(text, "mM");
+    const char *hours = strpbrk(text, "hH");
+    if (minutes && hours && hours < minutes && *minutes == 'm') { /* as in 1h30m */
+        *value = ms;
+        return 0;
+    }
+    if (minutes)
+        return tb_fail(error, -EINVAL,
+                       "'%.64s' could be minutes or months; write minutes like 30min, and a month "
+                       "as 30d",
+                       text);
+    return tb_fail(error, -EINVAL, "'%.64s' has no unit; write it like %s", text,
+                   lifetime.examples);
 }
 
 int tb_parse_percent(const char *text, uint64_t *value, struct tb_error *error)

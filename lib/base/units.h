@@ -17,6 +17,7 @@ tb_parse_fn tb_parse_size;     /* 512, 64k, 1.5TiB: bytes, always in powers of 1
 tb_parse_fn tb_parse_limit;    /* a size, or off */
 tb_parse_fn tb_parse_rate;     /* 100M, 100MiB/s, off: bytes a second */
 tb_parse_fn tb_parse_duration; /* 250ms, 90s, 1h30m, off: milliseconds; a bare number is seconds */
+tb_parse_fn tb_parse_lifetime; /* 30min, 7d, 4w, 1y, never: refuses what can be read in two ways */
 tb_parse_fn tb_parse_percent;  /* 60%, 60 */
 
 /* Returned by value, so that `tb_size_text(n).text` can be an argument of printf. */

@@ -41,11 +41,6 @@ static int resize(struct tb_call *call, const struct tb_arguments *arguments)
     return tb_op_resize(call, arguments->volume, arguments->size_bytes, arguments->shrink);
 }
 
-static int snapshot(struct tb_call *call, const struct tb_arguments *arguments)
-{
-    return tb_op_snapshot(call, arguments->volume, arguments->for_ms);
-}
-
 static int clone_from(struct tb_call *call, const struct tb_arguments *arguments)
 {
     return tb_op_clone(call, arguments->from, arguments->volume);
@@ -69,6 +64,11 @@ static int promote(struct tb_call *call, const struct tb_arguments *arguments)
 static int checkpoint(struct tb_call *call, const struct tb_arguments *arguments)
 {
     return tb_op_checkpoint(call, arguments->volume);
+}
+
+static int repair(struct tb_call *call, const struct tb_arguments *arguments)
+{
+    return tb_op_repair(call, arguments->volume);
 }
 
 static int pin(struct tb_call *call, const struct tb_arguments *arguments)
@@ -109,12 +109,14 @@ static const struct command {
     {"release", TB_ARG_VOLUME, 0, .act = release},
     {"adopt", TB_ARG_VOLUME, TB_ARG_FORCE | TB_ARG_VERIFY | TB_ARG_FROM, .act = adopt},
     {"resize", TB_ARG_VOLUME | TB_ARG_SIZE, TB_ARG_SHRINK, .act = resize},
-    {"snapshot", TB_ARG_VOLUME, TB_ARG_FOR, .act = snapshot},
+    {"snapshot", TB_ARG_VOLUME, TB_ARG_FOR, .report = tb_report_snapshot},
+    {"expire", TB_ARG_VOLUME, TB_ARG_FOR, .report = tb_report_expire},
     {"clone", TB_ARG_VOLUME | TB_ARG_FROM, 0, .act = clone_from},
     {"rollback", TB_ARG_VOLUME, 0, .act = rollback},
     {"demote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = demote},
     {"promote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = promote},
     {"checkpoint", TB_ARG_VOLUME, 0, .act = checkpoint},
+    {"repair", TB_ARG_VOLUME, 0, .act = repair},
     {"pin", TB_ARG_VOLUME, TB_ARG_RANGE | TB_ARG_FOR, .act = pin},
     {"unpin", TB_ARG_VOLUME, TB_ARG_RANGE, .act = unpin},
     {"set", TB_ARG_SETTINGS, TB_ARG_VOLUME, .act = set},
@@ -126,6 +128,7 @@ static const struct command {
     {"list", 0, TB_ARG_LOCAL, .report = tb_report_list},
     {"stats", 0, TB_ARG_VOLUME, .report = tb_report_stats},
     {"extents", TB_ARG_VOLUME, TB_ARG_RANGE, .report = tb_report_extents},
+    {"sources", TB_ARG_VOLUME, TB_ARG_RANGE | TB_ARG_LOCAL, .report = tb_report_sources},
     {"heatmap", TB_ARG_VOLUME | TB_ARG_CELLS, TB_ARG_RANGE, .report = tb_report_heatmap},
     {"log", 0, TB_ARG_VOLUME | TB_ARG_AFTER, .report = tb_report_log},
     {"gc", 0, 0, .report = tb_report_gc},

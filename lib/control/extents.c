@@ -1,6 +1,8 @@
-/* The two views of a volume's extents: runs, a page at a time, and a heat map of equal cells. Both
- * bound their work and their reply at any volume size, and say in "next" where they stopped. */
+/* Views of a volume's extents: runs or sources, a page at a time, and a heat map of equal cells.
+ * All bound their work and their reply at any volume size, and say in "next" where they stopped. */
 #include "control/reports.h"
+
+#include "pool/sources.h"
 
 #include <math.h>
 
@@ -50,6 +52,31 @@ int tb_report_extents(struct tb_call *call, const struct tb_arguments *arguments
 {
     struct page page = {tb_json_set_array(reply, "runs"), TB_NEVER};
     int result = tb_op_extents(call, arguments->volume, arguments->range, add_run, &page);
+    tb_json_set_number(reply, "next", page.next_bytes);
+    return result;
+}
+
+static bool add_source(void *context, struct tb_range range, enum tb_source source)
+{
+    static const char *const names[] = {
+        [TB_SOURCE_LOCAL] = "local", [TB_SOURCE_STORE] = "store", [TB_SOURCE_UNKNOWN] = "unknown"};
+    struct page *page = context;
+    if (json_object_array_length(page->runs) == PAGE_RUNS) {
+        page->next_bytes = range.offset_bytes;
+        return false;
+    }
+    json_object *entry = tb_json_append_object(page->runs);
+    tb_report_range(entry, range);
+    tb_json_set_text(entry, "source", names[source]);
+    return true;
+}
+
+int tb_report_sources(struct tb_call *call, const struct tb_arguments *arguments,
+                      json_object *reply)
+{
+    struct page page = {tb_json_set_array(reply, "ranges"), TB_NEVER};
+    int result = tb_op_sources(call, arguments->volume, arguments->range, arguments->local,
+                               add_source, &page);
     tb_json_set_number(reply, "next", page.next_bytes);
     return result;
 }

@@ -1,4 +1,4 @@
-/* The replies of list, log, gc, check and get. */
+/* The replies of list, snapshot, expire, log, gc, check and get. */
 #include "control/reports.h"
 
 #include "settings/table.h"
@@ -63,6 +63,26 @@ int tb_report_list(struct tb_call *call, const struct tb_arguments *arguments, j
     sort_listings(volumes);
     tb_json_set_text(reply, "store_problem", result < 0 ? call->error.message : "");
     return call->cancelled ? result : 0;
+}
+
+static uint64_t expiry_ms(struct tb_call *call, uint64_t for_ms)
+{
+    struct tb_env *env = tb_engine_env(call->pool);
+    return for_ms == TB_NEVER ? TB_NEVER : env->wall_ms(env) + for_ms;
+}
+
+int tb_report_snapshot(struct tb_call *call, const struct tb_arguments *arguments,
+                       json_object *reply)
+{
+    if (arguments->for_ms != TB_NEVER)
+        tb_json_set_number(reply, "expires_ms", expiry_ms(call, arguments->for_ms));
+    return tb_op_snapshot(call, arguments->volume, arguments->for_ms);
+}
+
+int tb_report_expire(struct tb_call *call, const struct tb_arguments *arguments, json_object *reply)
+{
+    tb_json_set_number(reply, "expires_ms", expiry_ms(call, arguments->for_ms));
+    return tb_op_expire(call, arguments->volume, arguments->for_ms);
 }
 
 static void add_move(void *moves, const struct tb_move *move)

@@ -11,10 +11,13 @@ typedef int tb_command_fn(struct tb_call *call, const struct tb_arguments *argum
 
 tb_command_fn tb_report_stats;   /* stats.c */
 tb_command_fn tb_report_extents; /* extents.c */
+tb_command_fn tb_report_sources;
 tb_command_fn tb_report_heatmap;
 tb_command_fn tb_report_devices; /* devices.c */
 tb_command_fn tb_report_lost;
 tb_command_fn tb_report_list; /* reports.c */
+tb_command_fn tb_report_snapshot;
+tb_command_fn tb_report_expire;
 tb_command_fn tb_report_log;
 tb_command_fn tb_report_gc;
 tb_command_fn tb_report_check;

@@ -1,11 +1,13 @@
 """The tierblk command: usage, errors, reports and the terminal."""
 
+import calendar
 import json
 import os
 import pty
 import re
 import signal
 import subprocess
+import time
 
 import pytest
 
@@ -76,6 +78,14 @@ def test_the_manual_has_each_setting_as_the_program_does():
     (["resize", "vol"], "--size"),
     (["snapshot", "vol"], "VOL@SNAP"),
     (["snapshot", "vol@s", "--expire", "0"], "--expire"),
+    (["snapshot", "vol@s", "--expire", "1M"], "minutes or months"),
+    (["snapshot", "vol@s", "--expire", "7"], "no unit"),
+    (["expire", "vol@s", "6m"], "30min"),
+    (["expire", "vol@s", "0d"], "never"),
+    (["expire", "vol", "30d"], "VOL@SNAP"),
+    (["rescue", "vol"], "--image"),
+    (["rescue", "vol", "new", "--image", "file"], "either"),
+    (["rescue", "vol", "new", "--force"], "--image"),
     (["clone", "vol", "new"], "VOL@SNAP"),
     (["set", "cooldown", "5m"], "KEY=VALUE"),
     (["init", "--cold", ""], "--cold is empty"),
@@ -146,7 +156,7 @@ def test_refused_commands_name_the_cause_and_change_nothing(pool):
         (["get", "vol", "colour"], "'colour'"),
         *(([command, "typo"], "typo") for command in
           "destroy stats extents demote promote pin unpin checkpoint release adopt check get log "
-          "detach rollback".split()),
+          "detach rollback repair".split()),
     ]:
         assert re.search(cause, pool.fails(*args)), args
     assert state() == before
@@ -166,6 +176,26 @@ def test_settings_are_inherited_persistent_and_can_be_unset(pool):
             "migrate-rate=off"} <= set(pool.run("get", "vol").stdout.splitlines())
     pool.run("set", "vol", "checkpoint-interval=default")
     assert pool.run("get", "vol", "checkpoint-interval").stdout == "1m\n"
+
+
+@pytest.mark.quick
+def test_an_expiry_is_printed_and_can_be_changed(pool):
+    def expires_s():
+        expires_ms = pool.listing()["vol@s"]["expires_ms"]
+        return expires_ms and expires_ms / 1000
+
+    pool.run("create", "vol", "--size", "1M")
+    assert pool.run("snapshot", "vol@kept").stdout == ""
+    for command, days in ("snapshot vol@s --expire 1w", 7), ("expire vol@s 30d", 30):
+        date, = re.findall(r"expires on (.*) UTC", pool.run(*command.split()).stdout)
+        printed_s = calendar.timegm(time.strptime(date, "%Y-%m-%d %H:%M:%S"))
+        assert printed_s == pytest.approx(time.time() + days * 86400, abs=300)
+        assert printed_s == pytest.approx(expires_s(), abs=300)
+    assert "never" in pool.run("expire", "vol@s", "never").stdout
+    assert expires_s() is None
+    assert "typo" in pool.fails("expire", "vol@typo", "1d")
+    assert pool.json("expire", "vol@s", "1y")["expires_ms"] / 1000 == pytest.approx(
+        expires_s(), abs=300)
 
 
 @pytest.mark.quick
@@ -258,6 +288,9 @@ def test_completion(pool):
     assert complete("pin", "d") == ["data"]
     assert complete("clone", "") == ["data@v1"]
     assert complete("rollback", "data@") == ["@v1"]
+    assert complete("expire", "") == ["data@v1"]
+    assert complete("expire", "data@v1", "") == ["never"]
+    assert complete("recover", "--wi") == ["--without"]
     assert complete("adopt", "") == ["old"]
     assert complete("pin", "data", "--f") == ["--for"]
     assert complete("serve", "--li") == ["--listen"]

@@ -51,7 +51,7 @@ def test_nbd_at_the_far_end(pool, new_pool):
     assert_same(read(pool.connect(), 16 * MIB), wanted)
 
     write(far, noise(16 * MIB, 1))  # the export must wipe this, holes included
-    pool.run("export", "vol", other.uri("far"))
+    pool.run("export", "vol", other.uri("far"), "--force")
     assert_same(read(far, 16 * MIB), wanted)
     other.run("create", "small", "--size", "8M")
     assert "needs 16M" in pool.fails("export", "vol", other.uri("small"))

@@ -31,6 +31,12 @@ static void reads_what_people_write(void **state)
         {tb_parse_duration, "1h 30min", 5400000},
         {tb_parse_duration, "30D", 2592000000},
         {tb_parse_duration, "off", TB_NEVER},
+        {tb_parse_duration, "1M", 60000},
+        {tb_parse_lifetime, "30min", 1800000},
+        {tb_parse_lifetime, "1h30m", 5400000},
+        {tb_parse_lifetime, "2 weeks", 1209600000},
+        {tb_parse_lifetime, "1y", 31536000000},
+        {tb_parse_lifetime, "never", TB_NEVER},
         {tb_parse_percent, "60 %", 60},
         {tb_parse_count, "19", 19},
     };
@@ -48,6 +54,14 @@ static void refuses_the_rest_and_quotes_it(void **state)
         tb_parse_fn *parse;
         const char *text;
     } cases[] = {
+        {tb_parse_lifetime, "7"},
+        {tb_parse_lifetime, "1M"},
+        {tb_parse_lifetime, "6m"},
+        {tb_parse_lifetime, "1m15d"},
+        {tb_parse_lifetime, "1m12h"},
+        {tb_parse_lifetime, "1y6m"},
+        {tb_parse_lifetime, "1d12"},
+        {tb_parse_lifetime, "1mo"},
         {tb_parse_size, ""},
         {tb_parse_size, "-1G"},
         {tb_parse_size, "G"},

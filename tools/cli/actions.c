@@ -4,15 +4,17 @@
 #include "settings/table.h"
 
 #include <inttypes.h>
+#include <time.h>
 
 /* The request of the command's name, with the options that it was given. */
 static int compose(struct cli *cli, json_object **request)
 {
     static const char *const flags[] = {"force", "verify", "shrink"};
-    const char *period = tb_option(&cli->line, "expire") ? "expire" : "for";
+    bool expires = tb_option(&cli->line, "expire") != NULL;
+    const char *period = expires ? "expire" : "for";
     uint64_t for_ms = TB_NEVER;
     uint64_t size_bytes = TB_NEVER;
-    int result = cli_parse(cli, period, tb_parse_duration, &for_ms);
+    int result = cli_parse(cli, period, expires ? tb_parse_lifetime : tb_parse_duration, &for_ms);
     if (result == 0 && for_ms == 0)
         return cli_misuse(cli, "--%s must be longer than 0", period);
     if (result == 0)
@@ -77,10 +79,38 @@ static int need_snapshot(struct cli *cli)
     return 0;
 }
 
+static void print_expiry(json_object *reply)
+{
+    uint64_t expires_ms = tb_json_number(reply, "expires_ms");
+    struct tm utc;
+    char date[48];
+    if (expires_ms != TB_NEVER && gmtime_r(&(time_t){(time_t)(expires_ms / TB_SECOND_MS)}, &utc) &&
+        strftime(date, sizeof date, "%F %T UTC", &utc))
+        printf("The snapshot expires on %s, at the earliest.\n", date);
+    else if (json_object_object_get_ex(reply, "expires_ms", NULL))
+        puts("The snapshot never expires.");
+}
+
 int cli_snapshot(struct cli *cli)
 {
     int result = need_snapshot(cli);
-    return result < 0 ? result : cli_act(cli);
+    return result < 0 ? result : act(cli, print_expiry);
+}
+
+int cli_expire(struct cli *cli)
+{
+    uint64_t for_ms = 0;
+    if (need_snapshot(cli) < 0)
+        return cli->error.code;
+    cli->misused = tb_parse_lifetime(cli->line.words[1], &for_ms, &cli->error) < 0;
+    if (cli->misused)
+        return cli->error.code;
+    if (for_ms == 0)
+        return cli_misuse(cli, "the duration must be longer than 0; to keep a snapshot for good, "
+                               "say never");
+    json_object *request = tb_control_request("expire", cli->line.words[0]);
+    tb_json_set_number(request, "for_ms", for_ms);
+    return cli_ask(cli, request, print_expiry);
 }
 
 int cli_clone(struct cli *cli)

@@ -58,14 +58,31 @@ const struct cli_command cli_commands[] = {
                 "volumes stay hot. Until the store has all of it, the volume is incomplete and is\n"
                 "not served. If the import fails, the volume is removed."},
     {"export", "VOL[@SNAP] TARGET", "Copy a volume or a snapshot to an image", cli_export, 2, 2,
-     OPTIONS({"force", 0, NULL, "Replace a file that exists"}),
-     .details = "TARGET is a new raw image, or a block device or an NBD URI to overwrite. To\n"
-                "get a consistent copy of a volume that is in use, export a snapshot."},
+     OPTIONS({"force", 0, NULL, "Replace a file, or erase a device or an NBD export that holds data"}),
+     .details = "TARGET is a new raw image, which only its owner can read, or a blank block device\n"
+                "or NBD URI. Even --force never overwrites a part of a pool, a device that is in\n"
+                "use, or the volume itself. To get a consistent copy of a volume that is in use,\n"
+                "export a snapshot."},
+    {"rescue", "VOL NEW | VOL --image FILE",
+     "Save a fenced-out volume, with its unsent data, as a new volume or an image", cli_rescue, 1, 2,
+     OPTIONS({"image", 0, "FILE", "Save it there, as export would"},
+             {"skip-unreadable", 0, NULL, "Go on although some ranges are gone, with zeros there"},
+             {"local", 0, NULL, "Ask the store nothing, so that all cold data is unreadable"},
+             {"force", 0, NULL, "Replace FILE, or erase the data on it"}),
+     .details = "What this host holds is copied first. The new owner may have collected some of the\n"
+                "rest: such ranges are listed, and the command fails unless it is told to skip\n"
+                "them. VOL stays as it is, and NEW gets its settings."},
 
     {"snapshot", "VOL@SNAP [--expire DURATION]", "Keep a volume's present state under a name",
-     cli_snapshot, 1, 1, OPTIONS({"expire", 0, "DURATION", "Destroy it after this long, such as 30d"}),
+     cli_snapshot, 1, 1,
+     OPTIONS({"expire", 0, "DURATION", "Destroy it after this long, such as 30min, 12h, 30d, 4w or 1y"}),
      .details = "It is crash-consistent, and writers go on meanwhile. It returns once the store has\n"
                 "it. The settings snapshot-interval and snapshot-keep make a schedule."},
+    {"expire", "VOL@SNAP DURATION|never", "Change when a snapshot is destroyed, or keep it for good",
+     cli_expire, 2, 2,
+     .details = "DURATION counts from now, and is such as 30min, 12h, 30d, 4w or 1y. A bare number\n"
+                "is refused, and so is m, which could be minutes or months. A scheduled snapshot\n"
+                "leaves its schedule's rotation."},
     {"clone", "VOL@SNAP NEW", "Make a volume from a snapshot, without copying", cli_clone, 2, 2,
      .details = "The snapshot may belong to any pool that uses the same store."},
     {"rollback", "VOL[@SNAP]", "Take a volume back to a snapshot, or to its last checkpoint", cli_act,
@@ -95,13 +112,23 @@ const struct cli_command cli_commands[] = {
              {"verify", 0, NULL, "First make sure that the store has all of it"},
              {"from", 0, "POINT", "Take it as of a commit's number, @SNAP, or latest although incomplete"}),
      .details = "With --force, what the old host wrote after that checkpoint is left behind, and\n"
-                "the volume becomes read-only there. Where a copy of a store is incomplete, it says\n"
-                "what is missing, and which --from gives the newest whole image."},
+                "the volume becomes read-only there. What the takeover leaves unused stays in the\n"
+                "store for delete-grace. Where a store is incomplete, it says what is missing, and\n"
+                "which --from gives the newest whole image; --from also passes over a latest commit\n"
+                "that is damaged or missing. The volume's settings come with it."},
 
-    {"gc", "", "Collect the store's garbage now", cli_gc, 0, 0, .options = NULL},
+    {"gc", "", "Collect the store's garbage now", cli_gc, 0, 0,
+     .details = "It also finishes a destroy that was cut short, whichever pool began it. A pack that\n"
+                "is missing is uploaded again while its data is hot, and is otherwise reported."},
     {"check", "[VOL] [--data]", "Verify the maps against the store", cli_check, 0, 1,
      OPTIONS({"data", 0, NULL, "Also fetch everything, and verify each checksum"}),
      .details = "Cold damage is repaired where a clean hot copy exists. It fails if any is left."},
+    {"repair", "VOL",
+     "Accept a store that has lost part of a volume, and upload again all that the pool has",
+     cli_act, 1, 1,
+     .details = "The daemon puts back lost objects by itself, but stops when the store looks like\n"
+                "another one: an unmounted directory, a wrong endpoint or an old backup. Use repair\n"
+                "only when the store is the right one."},
     {"get", "[VOL] [KEY]", "Print settings", cli_get, 0, 2,
      .details = "A single word is a key if there is such a setting, and else a volume.",
      .lists_settings = true},

@@ -4,6 +4,8 @@
 
 #include "cli.h"
 
+#include "os/thread.h"
+
 #define PIECE_BYTES (4 * TB_MIB)
 #define GRAIN_BYTES (64 * TB_KIB) /* the smallest run of zeros that is worth leaving out */
 
@@ -24,14 +26,23 @@ struct piece {
 /* Needs the lock. */
 static struct piece take_piece(struct copy *copy, const struct image *source)
 {
+    const struct tb_run *run = copy->plan ? tb_runs_next(copy->plan, copy->next_bytes) : NULL;
+    if (copy->plan)
+        copy->next_bytes = run ? tb_max(copy->next_bytes, run->first) : copy->size_bytes;
     struct piece piece = {.offset = copy->next_bytes};
     if (piece.offset >= copy->size_bytes || !copy->budget_bytes || copy->error.code)
         return piece;
-    if (piece.offset >= copy->data_end_bytes)
+    if (run) {
+        copy->data_end_bytes = run->end;
+        piece.zero = run->stamp == COPY_ZEROS;
+    } else if (piece.offset >= copy->data_end_bytes) {
         copy->data_end_bytes = piece.offset + image_span(source, piece.offset, &piece.zero);
+    }
     piece.bytes = copy->data_end_bytes - piece.offset;
     if (!piece.zero) {
         piece.bytes = tb_min(piece.bytes, PIECE_BYTES - piece.offset % PIECE_BYTES);
+        piece.bytes =
+            tb_min(piece.bytes, tb_round_up(tb_min(copy->budget_bytes, PIECE_BYTES), GRAIN_BYTES));
         copy->budget_bytes -= tb_min(piece.bytes, copy->budget_bytes);
     }
     copy->next_bytes += piece.bytes;
@@ -43,6 +54,38 @@ static bool grain_is_zero(const uint8_t *data, uint64_t at, uint64_t bytes)
     return tb_is_zero(data + at, tb_min(GRAIN_BYTES, bytes - at));
 }
 
+static int check_outage(const struct copy *copy, uint64_t started_us, struct tb_error *error)
+{
+    if (tb_clock_us() - started_us < copy->outage_us)
+        return 0;
+    return tb_fail(error, -ETIMEDOUT, "the store did not answer within cold-timeout");
+}
+
+static int read_piece(const struct worker *worker, struct piece piece, uint8_t *data,
+                      struct tb_error *error)
+{
+    struct copy *copy = worker->copy;
+    uint64_t started_us = tb_clock_us();
+    int result = image_read(worker->source, data, piece.bytes, piece.offset,
+                            copy->unreadable ? NULL : error);
+    if (result == 0 || !copy->unreadable)
+        return result;
+    struct tb_runs failed = {0};
+    result = check_outage(copy, started_us, error);
+    started_us = tb_clock_us();
+    if (result == 0)
+        result = image_read_parts(worker->source, data, piece.bytes, piece.offset,
+                                  copy->extent_bytes, &failed, error);
+    if (result == 0 && failed.count)
+        result = check_outage(copy, started_us, error);
+    pthread_mutex_lock(&copy->lock);
+    for (size_t i = 0; i < failed.count; i++)
+        tb_runs_add(copy->unreadable, failed.at[i]);
+    pthread_mutex_unlock(&copy->lock);
+    tb_runs_clear(&failed);
+    return result;
+}
+
 static int copy_piece(const struct worker *worker, struct piece piece, uint8_t *data,
                       struct tb_error *error)
 {
@@ -50,7 +93,7 @@ static int copy_piece(const struct worker *worker, struct piece piece, uint8_t *
         return tb_fail(error, -EINTR, "the %s was interrupted", worker->copy->label);
     if (piece.zero)
         return image_zero(worker->target, piece.bytes, piece.offset, error);
-    int result = image_read(worker->source, data, piece.bytes, piece.offset, error);
+    int result = read_piece(worker, piece, data, error);
     for (uint64_t start = 0, end = 0; start < piece.bytes && result == 0; start = end) {
         bool zero = grain_is_zero(data, start, piece.bytes);
         do

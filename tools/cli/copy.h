@@ -9,6 +9,12 @@
 
 #define COPY_WORKERS 4
 
+/* The stamps of a plan's runs. */
+enum {
+    COPY_DATA,
+    COPY_ZEROS
+};
+
 struct copy {
     /* Set by the caller. */
     const char *label;
@@ -17,6 +23,14 @@ struct copy {
     bool inward;                        /* from `other` to the volume */
     uint64_t size_bytes;
     const atomic_bool *interrupted;
+    const struct tb_runs *plan; /* unless NULL, only these byte ranges are copied */
+
+    /* Unless NULL, extents that cannot be read are added here, under the lock, and become zeros.
+     * But a read that takes `outage_us` to fail ends the copy with -ETIMEDOUT: the store is down,
+     * which says nothing about the data. */
+    struct tb_runs *unreadable;
+    uint64_t extent_bytes;
+    uint64_t outage_us;
 
     pthread_mutex_t lock; /* over the rest */
     uint64_t next_bytes;

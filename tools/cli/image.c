@@ -30,6 +30,7 @@ static void prepare_nbd(struct image *image)
     image->nbd = nbd_create();
     TB_ASSERT(image->nbd);
     nbd_add_meta_context(image->nbd, LIBNBD_CONTEXT_BASE_ALLOCATION);
+    nbd_set_full_info(image->nbd, true);
     nbd_set_uri_allow_local_file(image->nbd, true); /* the user's own tls-psk-file */
 }
 
@@ -43,13 +44,21 @@ static int finish_nbd(struct image *image, int connected, struct tb_error *error
 static int open_file(struct image *image, bool write, struct tb_error *error)
 {
     /* O_NONBLOCK keeps a FIFO from hanging here, and means nothing to the kinds that pass. */
-    image->fd = open(image->name, (write ? O_WRONLY | O_EXCL : O_RDONLY) | O_NONBLOCK | O_CLOEXEC);
+    image->fd =
+        open(image->name, (write ? O_RDWR | O_EXCL : O_RDONLY) | O_NONBLOCK | O_NOCTTY | O_CLOEXEC);
     struct stat status;
+    if (image->fd < 0 && errno == EBUSY)
+        return tb_fail(error, -EBUSY,
+                       "%s is in use: it is mounted, or held by a pool or another device; free it, "
+                       "or choose another target",
+                       image->name);
     if (image->fd < 0 || fstat(image->fd, &status) < 0)
         return fail_file(image, "open", error);
     if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
         return tb_fail(error, -EINVAL, "%s is not a file, a block device or an NBD URI",
                        image->name);
+    if (write && !S_ISBLK(status.st_mode))
+        return tb_fail(error, -EINVAL, "%s is no longer a block device", image->name);
     off_t end = lseek(image->fd, 0, SEEK_END);
     image->size_bytes = (uint64_t)end;
     return end < 0 ? fail_file(image, "measure", error) : 0;
@@ -61,7 +70,10 @@ int image_open(struct image *image, const char *name, bool write, struct tb_erro
     if (!image_is_uri(name))
         return open_file(image, write, error);
     prepare_nbd(image);
-    return finish_nbd(image, nbd_connect_uri(image->nbd, name), error);
+    int result = finish_nbd(image, nbd_connect_uri(image->nbd, name), error);
+    if (result == 0 && write && nbd_is_read_only(image->nbd) == 1)
+        return tb_fail(error, -EROFS, "%s is read-only; choose another target", name);
+    return result;
 }
 
 int image_open_volume(struct image *image, const char *pool, const char *volume, const char *suffix,
@@ -76,6 +88,16 @@ int image_open_volume(struct image *image, const char *pool, const char *volume,
     nbd_set_export_name(image->nbd, export);
     free(export);
     return finish_nbd(image, nbd_connect_socket(image->nbd, fd), error);
+}
+
+bool image_is_same_export(const struct image *image, const struct image *other)
+{
+    char *one = nbd_get_export_description(image->nbd);
+    char *two = nbd_get_export_description(other->nbd);
+    bool same = one && two && strcmp(one, two) == 0;
+    free(one);
+    free(two);
+    return same;
 }
 
 void image_close(struct image *image)
@@ -104,6 +126,42 @@ int image_read(const struct image *image, void *data, uint64_t bytes, uint64_t o
         done += (uint64_t)got;
     }
     return 0;
+}
+
+static int await_command(const struct image *image, int64_t cookie)
+{
+    int done = cookie < 0 ? -1 : 0;
+    while (done == 0 && (done = nbd_aio_command_completed(image->nbd, (uint64_t)cookie)) == 0)
+        done = nbd_poll(image->nbd, -1) < 0 ? -1 : 0;
+    return done;
+}
+
+int image_read_parts(const struct image *image, void *data, uint64_t bytes, uint64_t offset,
+                     uint64_t part_bytes, struct tb_runs *failed, struct tb_error *error)
+{
+    struct part {
+        struct tb_run run;
+        uint8_t *data;
+        int64_t cookie;
+    } *parts = tb_alloc((bytes / part_bytes + 2) * sizeof *parts);
+    size_t count = 0;
+    for (uint64_t at = offset; at < offset + bytes; at = parts[count++].run.end) {
+        struct part *part = &parts[count];
+        uint64_t end = tb_min(tb_round_down(at, part_bytes) + part_bytes, offset + bytes);
+        *part = (struct part){{at, end, 0}, (uint8_t *)data + (at - offset), 0};
+        part->cookie = nbd_aio_pread(image->nbd, part->data, end - at, at, NBD_NULL_COMPLETION, 0);
+    }
+    int result = 0;
+    for (const struct part *part = parts; part < parts + count; part++) {
+        if (await_command(image, part->cookie) > 0)
+            continue;
+        if (nbd_get_errno() != EIO || nbd_aio_is_dead(image->nbd) || nbd_aio_is_closed(image->nbd))
+            result = fail_nbd(image, "read", error);
+        memset(part->data, 0, part->run.end - part->run.first);
+        tb_runs_add(failed, part->run);
+    }
+    free(parts);
+    return result;
 }
 
 int image_write(const struct image *image, const void *data, uint64_t bytes, uint64_t offset,

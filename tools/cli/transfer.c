@@ -1,15 +1,11 @@
 /* import and export, as clients of the daemon. Neither leaves a part that looks like the whole: a
  * volume is incomplete until the store has all of it, and a file gets its name last. */
-#include "cli.h"
-#include "copy.h"
+#include "transfer.h"
 
-#include "os/file.h"
 #include "pool/ops.h"
+#include "target.h"
 
-#include <fcntl.h>
 #include <signal.h>
-#include <sys/stat.h>
-#include <unistd.h>
 
 static atomic_bool interrupted;
 
@@ -19,13 +15,16 @@ static void note_interrupt(int number)
     interrupted = true;
 }
 
-/* The first signal asks for a tidy end. The second is not caught. */
-static struct copy begin(const struct cli *cli, bool inward)
+struct copy transfer_begin(const struct cli *cli, bool inward)
 {
     struct sigaction action = {.sa_handler = note_interrupt,
                                .sa_flags = (int)(SA_RESETHAND | SA_RESTART)};
     sigaction(SIGINT, &action, NULL);
     sigaction(SIGTERM, &action, NULL);
+    if (signal(SIGHUP, SIG_IGN) != SIG_IGN) /* nohup */
+        sigaction(SIGHUP, &action, NULL);
+    signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
     struct copy copy = {.label = cli->command->name,
                         .other = IMAGE_CLOSED,
                         .inward = inward,
@@ -36,7 +35,7 @@ static struct copy begin(const struct cli *cli, bool inward)
     return copy;
 }
 
-static int open_volume(struct cli *cli, struct copy *copy)
+int transfer_open(struct cli *cli, struct copy *copy)
 {
     int result = 0;
     for (size_t i = 0; i < COPY_WORKERS && result == 0; i++) {
@@ -44,10 +43,12 @@ static int open_volume(struct cli *cli, struct copy *copy)
                                    copy->inward ? TB_IMPORT_SUFFIX : "", &cli->error);
         copy->volumes[i].blank = copy->inward;
     }
+    if (!copy->inward)
+        copy->size_bytes = copy->volumes[0].size_bytes;
     return result;
 }
 
-static void close_all(struct copy *copy)
+void transfer_end(struct copy *copy)
 {
     for (size_t i = 0; i < COPY_WORKERS; i++)
         image_close(&copy->volumes[i]);
@@ -103,24 +104,28 @@ static int measure_room(struct cli *cli, uint64_t *room_bytes)
     return result;
 }
 
-static int fill(struct cli *cli, struct copy *copy)
+int transfer_fill(struct cli *cli, struct copy *copy, const char *volume)
 {
     uint64_t room_bytes = 0;
     int result = measure_room(cli, &room_bytes);
-    if (result == 0)
-        result = open_volume(cli, copy);
     while (result == 0 && copy->next_bytes < copy->size_bytes) {
-        result = copy_some(copy, room_bytes, &cli->error);
-        if (result == 0 && copy->next_bytes < copy->size_bytes)
-            result = cli_call(cli, tb_control_request("demote", cli->line.words[0]), NULL);
+        result = copy_some(copy, tb_max(room_bytes, 1), &cli->error);
+        if (result == 0 && (copy->next_bytes < copy->size_bytes || copy->plan))
+            result = cli_call(cli, tb_control_request("demote", volume), NULL);
     }
-    return result < 0 ? result
-                      : cli_call(cli, tb_control_request("complete", cli->line.words[0]), NULL);
+    return result;
 }
 
-static int abandon(struct cli *cli)
+int transfer_create(struct cli *cli, const char *volume, uint64_t size_bytes)
 {
-    const char *volume = cli->line.words[0];
+    json_object *request = tb_control_request("create", volume);
+    tb_json_set_number(request, "size", tb_max(tb_round_up(size_bytes, TB_SECTOR_BYTES), TB_MIB));
+    tb_json_set_flag(request, "incomplete", true);
+    return cli_call(cli, request, NULL);
+}
+
+int transfer_abandon(struct cli *cli, const char *volume)
+{
     struct tb_error cause = cli->error;
     int result = cli_call(cli, tb_control_request("destroy", volume), NULL);
     return cli_fail(cli, cause.code, "%s; %s %s", cause.message, volume,
@@ -129,63 +134,29 @@ static int abandon(struct cli *cli)
 
 int cli_import(struct cli *cli)
 {
-    struct copy copy = begin(cli, true);
+    const char *volume = cli->line.words[0];
+    struct copy copy = transfer_begin(cli, true);
     int result = image_open(&copy.other, cli->line.words[1], false, &cli->error);
+    copy.size_bytes = copy.other.size_bytes;
     if (result == 0)
         result = refuse_containers(cli, &copy.other);
-    if (result == 0) {
-        copy.size_bytes = copy.other.size_bytes;
-        json_object *request = tb_control_request("create", cli->line.words[0]);
-        tb_json_set_number(request, "size",
-                           tb_max(tb_round_up(copy.size_bytes, TB_SECTOR_BYTES), TB_MIB));
-        tb_json_set_flag(request, "incomplete", true);
-        result = cli_call(cli, request, NULL);
-    }
+    if (result == 0)
+        result = transfer_create(cli, volume, copy.size_bytes);
     bool created = result == 0;
-    if (created)
-        result = fill(cli, &copy);
-    close_all(&copy);
-    return result < 0 && created ? abandon(cli) : finish(cli, result);
+    if (result == 0)
+        result = transfer_open(cli, &copy);
+    if (result == 0)
+        result = transfer_fill(cli, &copy, volume);
+    if (result == 0)
+        result = cli_call(cli, tb_control_request("complete", volume), NULL);
+    transfer_end(&copy);
+    return result < 0 && created ? transfer_abandon(cli, volume) : finish(cli, result);
 }
 
 /* Export. */
 
-static int drain(struct cli *cli, struct copy *copy)
-{
-    int result = copy_some(copy, TB_NEVER, &cli->error);
-    return result < 0 ? result : image_flush(&copy->other, &cli->error);
-}
-
-static int export_in_place(struct cli *cli, struct copy *copy, const char *target)
-{
-    int result = image_open(&copy->other, target, true, &cli->error);
-    if (result == 0 && copy->other.size_bytes < copy->size_bytes)
-        return cli_fail(cli, -ENOSPC, "%s has %s, and the volume needs %s", target,
-                        tb_size_text(copy->other.size_bytes).text,
-                        tb_size_text(copy->size_bytes).text);
-    return result < 0 ? result : drain(cli, copy);
-}
-
-static int export_to_file(struct cli *cli, struct copy *copy, const char *target)
-{
-    char *partial = tb_sprintf("%s.partial-XXXXXX", target);
-    int fd = mkostemp(partial, O_CLOEXEC);
-    copy->other = (struct image){.name = target, .fd = fd, .blank = true};
-    int result = 0;
-    if (fd < 0 || ftruncate(fd, (off_t)copy->size_bytes) < 0)
-        result = cli_fail(cli, -errno, "cannot make %s: %s", target, strerror(errno));
-    if (result == 0)
-        result = drain(cli, copy);
-    if (result == 0 && (rename(partial, target) < 0 || tb_file_sync_entry(target) < 0))
-        result = cli_fail(cli, -errno, "cannot make %s: %s", target, strerror(errno));
-    if (result < 0 && fd >= 0)
-        unlink(partial);
-    free(partial);
-    return result;
-}
-
 /* libnbd does not pass on why a server refuses an export. */
-static int check_exportable(struct cli *cli)
+int transfer_find(struct cli *cli, json_object **entry)
 {
     const char *name = cli->line.words[0];
     json_object *request = tb_control_request("list", NULL);
@@ -202,25 +173,26 @@ static int check_exportable(struct cli *cli)
                      "this pool has no volume or snapshot \"%.127s\"; see `tierblk list`", name);
     if (tb_json_flag(volume, "incomplete"))
         result = cli_fail(cli, -EBUSY, "the import of %s has not finished", name);
+    *entry = json_object_get(volume);
     json_object_put(listing);
     return result;
 }
 
 int cli_export(struct cli *cli)
 {
-    const char *target = cli->line.words[1];
-    struct stat status;
-    bool exists = stat(target, &status) == 0;
-    bool in_place = image_is_uri(target) || (exists && !S_ISREG(status.st_mode));
-    if (!in_place && exists && status.st_size > 0 && !tb_option(&cli->line, "force"))
-        return cli_fail(cli, -EEXIST, "%s exists; choose another name, or add --force", target);
-    struct copy copy = begin(cli, false);
-    int result = check_exportable(cli);
+    struct copy copy = transfer_begin(cli, false);
+    json_object *entry = NULL;
+    int result = transfer_find(cli, &entry);
+    json_object_put(entry);
     if (result == 0)
-        result = open_volume(cli, &copy);
-    copy.size_bytes = copy.volumes[0].size_bytes;
+        result = transfer_open(cli, &copy);
+    struct target target = {
+        .name = cli->line.words[1], .size_bytes = copy.size_bytes, .interrupted = &interrupted};
     if (result == 0)
-        result = (in_place ? export_in_place : export_to_file)(cli, &copy, target);
-    close_all(&copy);
+        result = target_open(cli, &target, &copy.other);
+    if (result == 0)
+        result = copy_some(&copy, TB_NEVER, &cli->error);
+    result = target_finish(cli, &target, &copy.other, result);
+    transfer_end(&copy);
     return finish(cli, result);
 }

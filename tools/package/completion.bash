@@ -11,6 +11,8 @@ _tierblk_volumes() {
   case $command in
     adopt) _tierblk_names '$2 ~ /released|elsewhere/' ;;
     clone) _tierblk_names '$2 == "snapshot"' ;;
+    expire) _tierblk_names '$2 == "snapshot"' --local ;;
+    rescue) _tierblk_names '$2 == "fenced"' --local ;;
     attach | destroy | detach | export | extents | rollback) _tierblk_names 1 --local ;;
     *) _tierblk_names '$2 != "snapshot"' --local ;;
   esac
@@ -28,7 +30,7 @@ _tierblk_candidates() {
   fi
   case $previous in
     -o | --option) _tierblk_keys '=' && return ;;
-    -p | --pool | --hot | --warm | --tls-*) return ;;
+    -p | --pool | --hot | --warm | --without | --image | --tls-*) return ;;
   esac
   if [[ ! $command || $command == help ]]; then
     "$program" --help | sed -n 's/^  \([a-z][a-z]*\)  .*/\1/p'
@@ -43,6 +45,7 @@ _tierblk_candidates() {
     "$program" "$command" --help | grep -q '^Usage:.*VOL' && _tierblk_volumes
   fi
   case $command in
+    expire) [[ $previous != *@* ]] || echo never ;;
     get) _tierblk_keys '' ;;
     set) _tierblk_keys '=' ;;
   esac

@@ -215,4 +215,4 @@ class Pool:
             for child in self._children:
                 child.kill()
                 child.wait()
-        assert not SANITIZER_REPORT.search(self.printed()), "the daemon's log has a sanitizer's report"
+        assert not SANITIZER_REPORT.search(self.printed()), "the log has a sanitizer's report"
