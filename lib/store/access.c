@@ -17,11 +17,6 @@ bool tb_is_region(const char *text)
     return tb_is_word(text, "-_") && strlen(text) < TB_REGION_BYTES;
 }
 
-const char *tb_aws_domain(const char *region)
-{
-    return tb_store_starts_with(region, "cn-") ? "amazonaws.com.cn" : "amazonaws.com";
-}
-
 int tb_bucket_parse(struct tb_bucket *bucket, const char *url, struct tb_error *error)
 {
     const char *name = url + strlen("s3://");
@@ -118,6 +113,20 @@ const char *tb_access_endpoint(const struct tb_search *search, const char *varia
                      tb_profile_get(&search->profile, "endpoint_url"));
 }
 
+static bool is_true(const char *value)
+{
+    return strcasecmp(value, "true") == 0;
+}
+
+struct tb_aws_variant tb_access_variant(const struct tb_search *search)
+{
+    return (struct tb_aws_variant){
+        .fips = is_true(choose(search, "AWS_USE_FIPS_ENDPOINT", "", "use_fips_endpoint")),
+        .dual_stack =
+            is_true(choose(search, "AWS_USE_DUALSTACK_ENDPOINT", "", "use_dualstack_endpoint")),
+    };
+}
+
 static enum tb_store_addressing find_addressing(const struct tb_search *search)
 {
     const char *style = tb_profile_get(&search->profile, "s3.addressing_style");
@@ -137,8 +146,18 @@ static int find_place(struct tb_search *search)
     const char *region = choose(search, "AWS_REGION", "AWS_DEFAULT_REGION", "region");
     tb_format(access->ca_file, sizeof access->ca_file, "%s", tb_either(options->ca_file, ca_file));
     access->addressing = find_addressing(search);
-    return set_place(access, tb_either(options->endpoint, endpoint),
-                     tb_either(options->region, region), &search->error);
+    access->variant = tb_access_variant(search);
+    access->variant.dual_stack |=
+        is_true(tb_profile_get(&search->profile, "s3.use_dualstack_endpoint"));
+    int result = set_place(access, tb_either(options->endpoint, endpoint),
+                           tb_either(options->region, region), &search->error);
+    if (result == 0 && access->variant.fips && !*access->endpoint.host &&
+        tb_store_starts_with(access->region, "cn-"))
+        return tb_fail(&search->error, -EINVAL,
+                       "S3 has no FIPS endpoint in %s: unset AWS_USE_FIPS_ENDPOINT or the "
+                       "profile's use_fips_endpoint",
+                       access->region);
+    return result;
 }
 
 int tb_access_find(struct tb_search *search)
@@ -167,7 +186,7 @@ void tb_access_locate(const struct tb_access *access, const struct tb_bucket *bu
     struct tb_endpoint server = access->endpoint;
     bool is_aws = !*server.host;
     if (is_aws)
-        tb_format(server.host, sizeof server.host, "s3.%s.%s", region, tb_aws_domain(region));
+        tb_aws_s3_host(region, access->variant, server.host, sizeof server.host);
     *place = server;
     if (access->addressing == TB_ADDRESSING_VIRTUAL ||
         (access->addressing == TB_ADDRESSING_AUTO && is_aws && suits_a_host_name(bucket->name)))

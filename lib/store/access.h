@@ -28,8 +28,15 @@ struct tb_keys {
     int64_t expiry_s; /* since 1970; 0 if they do not say */
 };
 
+/* Which of a service's endpoints on AWS to use. */
+struct tb_aws_variant {
+    bool fips;
+    bool dual_stack;
+};
+
 struct tb_access {
     struct tb_endpoint endpoint;
+    struct tb_aws_variant variant; /* applies only without an endpoint */
     char region[TB_REGION_BYTES];
     char ca_file[1024];
     enum tb_store_addressing addressing;
@@ -64,6 +71,9 @@ int tb_access_find(struct tb_search *search);
 const char *tb_access_endpoint(const struct tb_search *search, const char *variable,
                                const char *entry);
 
+/* What the variables or the profile ask of all services. */
+struct tb_aws_variant tb_access_variant(const struct tb_search *search);
+
 /* The bucket's own address in `region`, to which "/KEY" is added. */
 void tb_access_locate(const struct tb_access *access, const struct tb_bucket *bucket,
                       const char *region, struct tb_endpoint *place);
@@ -71,7 +81,12 @@ void tb_access_locate(const struct tb_access *access, const struct tb_bucket *bu
 /* Whether `text` is letters, digits and characters of `also`, and not empty. */
 bool tb_is_word(const char *text, const char *also);
 bool tb_is_region(const char *text);
-const char *tb_aws_domain(const char *region);
+
+/* aws.c */
+
+void tb_aws_s3_host(const char *region, struct tb_aws_variant variant, char *host, size_t capacity);
+void tb_aws_sts_host(const char *region, struct tb_aws_variant variant, char *host,
+                     size_t capacity);
 
 /* profile.c. Absent values are "". */
 

@@ -79,6 +79,18 @@ int tb_keys_set_json(struct tb_search *search, const char *source, const char *j
     return result;
 }
 
+/* Names an entry which shows that the profile means an identity that only AWS's tools can get. */
+static const char *find_unsupported(const struct tb_profile *profile)
+{
+    static const char *const entries[] = {"role_arn",       "source_profile", "credential_source",
+                                          "login_session",  "sso_session",    "sso_start_url",
+                                          "sso_account_id", "sso_role_name"};
+    for (size_t i = 0; i < TB_COUNT(entries); i++)
+        if (*tb_profile_get(profile, entries[i]))
+            return entries[i];
+    return NULL;
+}
+
 /* These two return 1 if they are not set up. */
 
 static int from_variables(struct tb_search *search)
@@ -100,6 +112,8 @@ static int from_profile(struct tb_search *search)
     const struct tb_profile *profile = &search->profile;
     const char *id = tb_profile_get(profile, "aws_access_key_id");
     const char *secret = tb_profile_get(profile, "aws_secret_access_key");
+    const char *token = tb_either(tb_profile_get(profile, "aws_session_token"),
+                                  tb_profile_get(profile, "aws_security_token"));
     const char *token_file = tb_profile_get(profile, "web_identity_token_file");
     const char *role = tb_profile_get(profile, "role_arn");
     const char *command = tb_profile_get(profile, "credential_process");
@@ -109,16 +123,17 @@ static int from_profile(struct tb_search *search)
         return tb_keys_from_web_identity(search, token_file, role,
                                          tb_profile_get(profile, "role_session_name"));
     if (!*role && (*id || *secret))
-        return tb_keys_set(search, source, id, secret, tb_profile_get(profile, "aws_session_token"),
-                           "");
+        return tb_keys_set(search, source, id, secret, token, "");
     if (!*role && *command)
         return tb_keys_from_process(search, command);
-    if (*role || *tb_profile_get(profile, "sso_account_id"))
+    const char *unsupported = find_unsupported(profile);
+    if (unsupported)
         return tb_fail(&search->error, -ENOTSUP,
-                       "%s assumes a role or uses SSO: use another profile, with "
+                       "%s has %s, which needs the AWS CLI: use another profile, with "
                        "credential_process = aws configure export-credentials --profile %s",
-                       source, profile->name);
-    return 1;
+                       source, unsupported, profile->name);
+    /* A token without its keys is refused here. */
+    return *token ? tb_keys_set(search, source, id, secret, token, "") : 1;
 }
 
 static int from_host(struct tb_search *search)

@@ -115,12 +115,11 @@ static int take_sts_keys(struct tb_search *search, const struct call *call)
 
 static void find_sts(const struct tb_search *search, char *url, size_t capacity)
 {
-    const char *region = search->access.region;
+    char host[256];
+    tb_aws_sts_host(search->access.region, tb_access_variant(search), host, sizeof host);
     const char *chosen = tb_access_endpoint(search, "AWS_ENDPOINT_URL_STS", "sts.endpoint_url");
-    if (*chosen)
-        tb_format(url, capacity, "%s%s", strstr(chosen, "://") ? "" : "https://", chosen);
-    else
-        tb_format(url, capacity, "https://sts.%s.%s", region, tb_aws_domain(region));
+    tb_format(url, capacity, "%s%s", strstr(chosen, "://") ? "" : "https://",
+              tb_either(chosen, host));
 }
 
 int tb_keys_from_web_identity(struct tb_search *search, const char *token_file, const char *role,

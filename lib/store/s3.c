@@ -8,7 +8,7 @@
 #include <inttypes.h>
 
 enum {
-    HASHERS = 2,
+    HASHERS = 4,
     IDLE_CONNECTIONS = 256,
     LONGEST_SLEEP_MS = 3600 * 1000
 };

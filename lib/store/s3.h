@@ -1,4 +1,5 @@
-/* One attempt at one S3 request: s3_request.c writes it, s3.c moves it, s3_reply.c judges it. */
+/* One attempt at one S3 request: s3_body.c and s3_request.c write it, s3.c moves it, and s3_reply.c
+ * judges it. */
 #ifndef TB_STORE_S3_H
 #define TB_STORE_S3_H
 
@@ -14,7 +15,9 @@ struct tb_transfer {
     struct tb_session *session;
 
     /* What is sent. */
-    char body_sha256[TB_SHA256_HEX_BYTES];
+    char body_sha256[TB_SHA256_HEX_BYTES]; /* or TB_UNSIGNED_PAYLOAD */
+    char body_md5[32];                     /* in Base64, or empty */
+    char body_checksum[48];  /* the SHA-256 in Base64, where there is no MD5 to be had */
     struct tb_body document; /* the body, unless it is a PUT's */
     const char *body;
     uint64_t body_bytes;

@@ -35,7 +35,8 @@ static const struct known_error {
     {"QuotaExceeded", TB_STORE_UNAVAILABLE, "the store is full"},
     {"RequestTimeout", TB_STORE_UNAVAILABLE, NULL},
     {"IncompleteBody", TB_STORE_UNAVAILABLE, NULL},
-    {"BadDigest", TB_STORE_UNAVAILABLE, NULL},
+    {"BadDigest", TB_STORE_UNAVAILABLE, "the body was damaged on its way"},
+    {"InvalidDigest", TB_STORE_UNAVAILABLE, "the body was damaged on its way"},
     {"XAmzContentSHA256Mismatch", TB_STORE_UNAVAILABLE, NULL},
     {"InternalError", TB_STORE_UNAVAILABLE, NULL},
     {"ServiceUnavailable", TB_STORE_UNAVAILABLE, NULL},
@@ -71,7 +72,7 @@ static void report(const struct tb_transfer *transfer, const struct error *error
                   *message ? ": " : "", message);
 }
 
-/* These three return whether the next attempt will be better for what the error taught. */
+/* These four return whether the next attempt will be better for what the error taught. */
 
 static bool learn_region(const struct tb_transfer *transfer, const struct error *error)
 {
@@ -107,6 +108,16 @@ static bool renew_keys(const struct tb_transfer *transfer, const struct error *e
     return expired && transfer->session->access.keys.expiry_s != 0;
 }
 
+/* A bucket's policy may deny unsigned payloads, and a server may not know them. */
+static bool learn_to_sign(const struct tb_transfer *transfer, const struct error *error)
+{
+    bool may_be_why = is(error, "AccessDenied") || is(error, "XAmzContentSHA256Mismatch");
+    if (!may_be_why || strcmp(transfer->body_sha256, TB_UNSIGNED_PAYLOAD) != 0)
+        return false;
+    transfer->session->signs_payloads = true;
+    return true;
+}
+
 /* Errors that say that what was asked for is so already. */
 static bool is_harmless(const struct tb_store_request *request, const struct error *error)
 {
@@ -138,8 +149,10 @@ static void judge_error(const struct tb_transfer *transfer, long status)
     else if (is(&error, "InvalidArgument") && *tb_s3_storage_class(request)) /* as Ceph says it */
         kind.advice = "check storage-class";
     else if (learn_region(transfer, &error) || learn_time(transfer, &error) ||
-             renew_keys(transfer, &error))
+             renew_keys(transfer, &error) || learn_to_sign(transfer, &error))
         kind.result = TB_STORE_UNAVAILABLE;
+    if (is(&error, "AccessDenied") && strstr(tb_body_text(&transfer->reply), "kms:"))
+        kind.advice = "allow kms:GenerateDataKey and kms:Decrypt on the bucket's KMS key";
     report(transfer, &error, kind.result, kind.advice);
 }
 

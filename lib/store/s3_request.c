@@ -4,48 +4,11 @@
 #include <inttypes.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
-#include <openssl/evp.h>
-#include <openssl/md5.h>
 #include <time.h>
 
-#define S3_XMLNS      "xmlns=\"http://s3.amazonaws.com/doc/2006-03-01/\""
 #define BUFFER_BYTES  (128L * 1024)
 #define RECEIVE_BYTES (512L * 1024)
 #define PAGE_KEYS     1000
-
-static void add_markup(struct tb_body *document, const char *markup)
-{
-    bool fits = tb_body_append(document, markup, strlen(markup));
-    TB_ASSERT(fits);
-}
-
-static void write_deletion(struct tb_transfer *transfer)
-{
-    struct tb_body *document = &transfer->document;
-    add_markup(document, "<Delete " S3_XMLNS "><Quiet>true</Quiet>");
-    for (uint32_t i = 0; i < transfer->request->object_count; i++) {
-        add_markup(document, "<Object><Key>");
-        tb_xml_escape(document, transfer->session->bucket.prefix);
-        tb_xml_escape(document, transfer->request->objects[i].key);
-        add_markup(document, "</Key></Object>");
-    }
-    add_markup(document, "</Delete>");
-}
-
-void tb_s3_make_body(struct tb_transfer *transfer)
-{
-    const struct tb_store_request *request = transfer->request;
-    if (request->op == TB_STORE_DELETE)
-        write_deletion(transfer);
-    if (request->op == TB_STORE_RESTORE)
-        add_markup(&transfer->document,
-                   "<RestoreRequest " S3_XMLNS "><Days>7</Days><GlacierJobParameters>"
-                   "<Tier>Standard</Tier></GlacierJobParameters></RestoreRequest>");
-    bool is_put = request->op == TB_STORE_PUT;
-    transfer->body = is_put ? request->data : transfer->document.text;
-    transfer->body_bytes = is_put ? request->length_bytes : transfer->document.length;
-    tb_sha256_hex(transfer->body, transfer->body_bytes, transfer->body_sha256);
-}
 
 static const char *method_of(enum tb_store_op op)
 {
@@ -114,17 +77,6 @@ static char *make_copy_source(const struct tb_transfer *transfer)
     return object_path(transfer, transfer->session->bucket.name);
 }
 
-/* S3 demands it of the requests that post a document. It guards nothing, hence "-fips". */
-static char *make_md5(const struct tb_body *document)
-{
-    unsigned char digest[MD5_DIGEST_LENGTH];
-    char *text = tb_alloc(2 * sizeof digest);
-    if (document->length &&
-        EVP_Q_digest(NULL, "MD5", "-fips", document->text, document->length, digest, NULL))
-        EVP_EncodeBlock((unsigned char *)text, digest, sizeof digest);
-    return text;
-}
-
 const char *tb_s3_storage_class(const struct tb_store_request *request)
 {
     const char *name = request->storage_class ? request->storage_class : "";
@@ -140,11 +92,11 @@ static void add_signed_headers(struct tb_transfer *transfer, const char *path, c
     struct tm parts;
     time_t now_s = time(NULL) + transfer->skew_s;
     strftime(now, sizeof now, "%Y%m%dT%H%M%SZ", gmtime_r(&now_s, &parts));
-    char *md5 = make_md5(&transfer->document);
     char *source = make_copy_source(transfer);
     struct tb_header headers[] = {
-        {"content-md5", md5},
+        {"content-md5", transfer->body_md5},
         {"host", transfer->host},
+        {"x-amz-checksum-sha256", transfer->body_checksum},
         {"x-amz-content-sha256", transfer->body_sha256},
         {"x-amz-copy-source", source},
         {"x-amz-date", now},
@@ -174,7 +126,6 @@ static void add_signed_headers(struct tb_transfer *transfer, const char *path, c
     tb_http_add_header(&transfer->headers, "authorization", authorization);
     free(authorization);
     free(source);
-    free(md5);
 }
 
 static void add_plain_headers(struct tb_transfer *transfer)

@@ -16,7 +16,8 @@ struct tb_session {
     char region[TB_REGION_BYTES]; /* the one that the server named, if it did */
     int64_t skew_s;               /* the server's clock less ours */
     bool is_versioned;
-    struct tb_error failure; /* of the last search */
+    atomic_bool signs_payloads; /* the server may insist; read by any thread */
+    struct tb_error failure;    /* of the last search */
 
     uint64_t searched_us;
     uint64_t renew_us;

@@ -4,7 +4,8 @@
 
 #include "base/base.h"
 
-#define TB_SHA256_HEX_BYTES 65 /* with the terminator */
+#define TB_SHA256_HEX_BYTES 65                 /* with the terminator */
+#define TB_UNSIGNED_PAYLOAD "UNSIGNED-PAYLOAD" /* stands for the body's SHA-256 */
 
 struct tb_header {
     const char *name; /* in lower case */

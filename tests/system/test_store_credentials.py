@@ -115,6 +115,37 @@ def test_the_order_of_endpoints(host):
     assert chosen(env, endpoint=at("setting")) == "setting"
 
 
+@pytest.mark.parametrize("config, env, s3, sts", [
+    ("", {"AWS_USE_FIPS_ENDPOINT": "true"}, "s3-fips.r.amazonaws.com", "sts-fips.r.amazonaws.com"),
+    ("", {"AWS_USE_DUALSTACK_ENDPOINT": "TRUE"}, "s3.dualstack.r.amazonaws.com", "sts.r.api.aws"),
+    ("use_fips_endpoint = true\nuse_dualstack_endpoint = true", {},
+     "s3-fips.dualstack.r.amazonaws.com", "sts-fips.r.api.aws"),
+    ("use_fips_endpoint = true\ns3 =\n  use_dualstack_endpoint = true",
+     {"AWS_USE_FIPS_ENDPOINT": "false"}, "s3.dualstack.r.amazonaws.com", "sts.r.amazonaws.com"),
+], ids=["fips", "dual-stack", "profile", "s3-only"])
+def test_fips_and_dual_stack_endpoints(host, issuer, config, env, s3, sts):
+    """The issuer is the HTTPS proxy, so it sees each host name and nothing leaves loopback."""
+    host.write("config", f"[default]\nregion = r\n{config}\n")
+    assert host.proxy.endpoint.endswith(host.signer(host.store(variables(**env))).host)
+    env = {**env, "AWS_ENDPOINT_URL": None}
+    fails(host.store(variables(**env)).put("k"), "unavailable")
+    fails(host.store({**env, "AWS_WEB_IDENTITY_TOKEN_FILE": host.write("jwt", "t"),
+                      "AWS_ROLE_ARN": "r"}).put("k"), "unavailable")
+    assert [request.path for request in issuer.requests] == [f"test.{s3}:443", f"{sts}:443"]
+
+
+def test_a_profile_that_cannot_be_served_gives_way_to_no_other_identity(host, issuer):
+    for entry in ("login_session", "sso_session", "sso_start_url", "sso_account_id",
+                  "sso_role_name", "role_arn", "source_profile", "credential_source",
+                  "aws_session_token"):
+        host.write("config", f"[default]\n{entry} = hush\n[profile me]\n{entry} = hush\n")
+        words = ["access key id"] if "token" in entry else [entry, "export-credentials"]
+        for options in {}, {"profile": "me"}:
+            store = host.store(container(issuer), instance_metadata=1, **options)
+            assert "hush" not in fails(store.put("k"), "refused", *words).cause
+    assert host.proxy.requests() == issuer.requests == []
+
+
 def test_files_as_people_save_them(host):
     name, token = "a-long-name-" * 6, "t0/+=" * 1000
     plain = (f"[{name}]\naws_access_key_id = KEY\naws_secret_access_key = hush\n"
@@ -142,6 +173,8 @@ def test_files_as_people_save_them(host):
     ("", variables(AWS_REGION="a b"), "not a region"),
     ("", {"AWS_WEB_IDENTITY_TOKEN_FILE": "none"}, "AWS_ROLE_ARN"),
     ("", {"AWS_WEB_IDENTITY_TOKEN_FILE": "none", "AWS_ROLE_ARN": "r"}, "cannot read the token"),
+    ("", variables(AWS_REGION="cn-north-1", AWS_USE_FIPS_ENDPOINT="true", AWS_ENDPOINT_URL=None),
+     "no FIPS endpoint"),
     ("[default]\nhush\n", {}, "line 2 of"),
     ("[default]\n".encode("utf-16"), {}, "save it as UTF-8"),
     ("[default]\nservices = gone\n", variables(), "[services gone]"),

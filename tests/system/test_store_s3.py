@@ -55,10 +55,31 @@ def test_signatures_are_those_of_botocore(new_store, proxy, token):
     requests = proxy.requests()
     assert len(requests) == 12
     for entry in requests:
-        assert entry["headers"]["x-amz-content-sha256"] == entry["sha256"]
+        assert entry["headers"]["x-amz-content-sha256"] == (
+            "UNSIGNED-PAYLOAD" if entry["op"] == "PUT" else entry["sha256"])
+        assert entry["headers"].get("content-md5") == (entry["md5"] if entry["bytes"] else None)
         assert entry["headers"].get("x-amz-security-token") == token
         assert entry["headers"]["authorization"] == botocore_authorization(
             entry, credentials, "eu-west-3")
+
+
+def test_a_body_that_is_damaged_on_its_way_is_not_stored(store, proxy):
+    with proxy.fault("damage_request"):
+        fails(store.put("k", noise(MIB)), "unavailable", "damaged on its way")
+    assert ok(store.get("k")).data == b"0123456789"
+    ok(store.put("empty", b""))
+    assert all(entry["headers"]["content-md5"] == entry["md5"] for entry in proxy.requests("PUT"))
+
+
+def test_payloads_are_signed_for_a_bucket_that_insists(store, proxy):
+    proxy.fault("answer", status=403, having="x-amz-content-sha256: UNSIGNED")
+    fails(store.put("k"), "unavailable", "AccessDenied")
+    ok(store.put("k"))
+    entry = proxy.requests()[-1]
+    assert entry["headers"]["x-amz-content-sha256"] == entry["sha256"]
+    assert entry["headers"]["content-md5"] == entry["md5"]
+    proxy.fault("answer", status=403)
+    fails(store.put("k"), "refused", "AccessDenied")
 
 
 # Addressing and TLS.
@@ -175,6 +196,8 @@ def test_a_lost_reply_is_not_sent_again_behind_the_engines_back(store, proxy):
 def test_errors_are_told_apart(store, proxy):
     for fault, result, words in [
         ({"status": 403}, "refused", "403 AccessDenied"),
+        ({"status": 403, "body": "<Error><Code>AccessDenied</Code><Message>User: u is not "
+          "authorized to perform: kms:Decrypt</Message></Error>"}, "refused", "KMS key"),
         ({"status": 404}, "missing", "NoSuchKey"),
         ({"status": 404, "code": "NoSuchBucket"}, "refused", "create the bucket"),
         ({"status": 404, "body": "<html>Not Found</html>"}, "refused", "check the endpoint"),

@@ -1,5 +1,4 @@
-/* Where a bucket is looked for. This is the only cover for AWS's own addresses: no test goes there.
- */
+/* Where a bucket is looked for. No test goes to AWS's own addresses. */
 #include "store/access.h"
 
 #include <setjmp.h>
@@ -44,11 +43,72 @@ static void other_servers_have_it_in_the_path_unless_told(void **state)
     expect("s3://b", "https://s3.example:443", "r", TB_ADDRESSING_VIRTUAL, "https://b.s3.example/");
 }
 
+static void each_partition_and_variant_has_its_hosts(void **state)
+{
+    (void)state;
+    static const struct {
+        const char *region;
+        struct tb_aws_variant variant;
+        const char *s3;
+        const char *sts;
+    } cases[] = {
+        {"us-west-2", {false, false}, "s3.us-west-2.amazonaws.com", "sts.us-west-2.amazonaws.com"},
+        {"us-west-2",
+         {true, false},
+         "s3-fips.us-west-2.amazonaws.com",
+         "sts-fips.us-west-2.amazonaws.com"},
+        {"us-west-2",
+         {false, true},
+         "s3.dualstack.us-west-2.amazonaws.com",
+         "sts.us-west-2.api.aws"},
+        {"us-gov-east-1",
+         {true, false},
+         "s3-fips.us-gov-east-1.amazonaws.com",
+         "sts.us-gov-east-1.amazonaws.com"},
+        {"us-gov-east-1",
+         {true, true},
+         "s3-fips.dualstack.us-gov-east-1.amazonaws.com",
+         "sts-fips.us-gov-east-1.api.aws"},
+        {"cn-north-1",
+         {false, true},
+         "s3.dualstack.cn-north-1.amazonaws.com.cn",
+         "sts.cn-north-1.api.amazonwebservices.com.cn"},
+        {"eusc-de-east-1",
+         {false, false},
+         "s3.eusc-de-east-1.amazonaws.eu",
+         "sts.eusc-de-east-1.amazonaws.eu"},
+        {"us-iso-east-1",
+         {false, false},
+         "s3.us-iso-east-1.c2s.ic.gov",
+         "sts.us-iso-east-1.c2s.ic.gov"},
+        {"us-isob-east-1",
+         {false, false},
+         "s3.us-isob-east-1.sc2s.sgov.gov",
+         "sts.us-isob-east-1.sc2s.sgov.gov"},
+        {"eu-isoe-west-1",
+         {false, false},
+         "s3.eu-isoe-west-1.cloud.adc-e.uk",
+         "sts.eu-isoe-west-1.cloud.adc-e.uk"},
+        {"us-isof-south-1",
+         {false, false},
+         "s3.us-isof-south-1.csp.hci.ic.gov",
+         "sts.us-isof-south-1.csp.hci.ic.gov"},
+    };
+    for (size_t i = 0; i < TB_COUNT(cases); i++) {
+        char host[256];
+        tb_aws_s3_host(cases[i].region, cases[i].variant, host, sizeof host);
+        assert_string_equal(host, cases[i].s3);
+        tb_aws_sts_host(cases[i].region, cases[i].variant, host, sizeof host);
+        assert_string_equal(host, cases[i].sts);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(aws_has_the_bucket_in_the_host_where_a_certificate_allows),
         cmocka_unit_test(other_servers_have_it_in_the_path_unless_told),
+        cmocka_unit_test(each_partition_and_variant_has_its_hosts),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

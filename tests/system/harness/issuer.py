@@ -30,7 +30,7 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(text.encode())
 
-    do_GET = do_PUT = do_POST = serve
+    do_GET = do_PUT = do_POST = do_CONNECT = serve  # as a proxy, it notes the host and refuses
 
     def route(self, issuer):
         if self.command == "POST":
