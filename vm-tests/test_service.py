@@ -42,7 +42,7 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
     disk = make_image(scratch / "system.img", 256, ext4=True)
     data = noise_file(scratch, 2 * MIB)
     guest, pool = boot_plainly(boot, disk, bucket)
-    pool.init().start()
+    pool.init(checkpoint_interval="off").start()
     for volume in ["listed", "by-hand"]:
         guest.run(f"mkfs.ext4 -q {pool.attach(volume, '64M')}")
     pool.run("snapshot listed@new")
@@ -61,7 +61,16 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
         daemons.add(guest.run("systemctl show -P MainPID tierblk"))
         guest.run(f"systemctl {verb} tierblk; dd if={data} of=/mnt/listed/{step} bs=1M conv=fsync")
     assert len(daemons | {guest.run("systemctl show -P MainPID tierblk")}) == 3
+    journal = guest.run("journalctl --sync; journalctl -u tierblk -o cat")
+    assert "stopping on SIGUSR1" in journal and "checkpointing" not in journal
     assert "mounted on /mnt/by-hand" in Pool(guest, POOL).fails("detach by-hand")
+    guest.run("umount /mnt/by-hand")
+    for source in "by-hand", "listed@new":
+        target = "/dev/disk/by-id/tierblk-" + source.split("@")[0]
+        cause = "itself" if source == "by-hand" else "mounted"
+        assert cause in Pool(guest, POOL).fails(f"export {source} {target} --force")
+    guest.mount("/dev/disk/by-id/tierblk-by-hand", "/mnt/by-hand")
+    assert "itself" in Pool(guest, POOL).fails("export by-hand /mnt/by-hand/image")
     guest.run(f"cp {data} /mnt/listed/last; cp {data} /mnt/by-hand/last")
     assert guest.complaints() == []
     guest.shut_down()
@@ -69,6 +78,7 @@ def test_mounts_come_up_survive_restarts_and_go_down_cleanly(boot, bucket, scrat
     guest, pool = boot_plainly(boot, disk, bucket)
     pool.start()
     for volume, files in [("listed", ["0", "1", "last"]), ("by-hand", ["last"])]:
+        assert pool.stats(volume)["exposed_ms"] == 0, "the shutdown took no checkpoint"
         device = pool.attach(volume)
         assert "needs_recovery" not in guest.run(f"dumpe2fs -h {device}")
         guest.mount(device, "/mnt/volume")

@@ -17,8 +17,15 @@ logs to stderr, and tells systemd when it is ready. It starts while the store is
 down.
 
 SIGTERM, SIGINT and SIGHUP stop it cleanly: commands are cancelled, and all that
-was acknowledged is made durable on the devices. It does not wait for the
-store. Attached devices pause until the next daemon starts.
+was acknowledged is made durable on the devices. It then checkpoints every volume
+that has changed, for up to the setting *shutdown-timeout*, and logs what is left
+only on this host. It gives up early if the store keeps failing, or on a second
+signal other than SIGHUP. Attached devices pause until the next daemon starts.
+
+SIGUSR1 stops it as cleanly, but without the checkpoint. tierblk.service uses that
+for a restart.
+
+It never waits for the reader of stderr, but drops lines and counts them.
 
 # OPTIONS
 
@@ -43,7 +50,8 @@ store. Attached devices pause until the next daemon starts.
 	Require TLS of TCP clients, with a file of _USER_:_HEXKEY_ lines.
 
 *--max-connections* _N_
-	NBD connections on each of the Unix socket and TCP. The default is 128.
+	NBD connections on each of the Unix socket and TCP. The default is 128. The last
+	eighth is kept for volumes that have few.
 
 *--handshake-timeout* _TIME_
 	How long an NBD client may take to choose its export. The default is 10s.
@@ -76,7 +84,7 @@ _POOL_/control.sock
 
 # EXIT STATUS
 
-0 after a clean stop, 1 on failure and 2 on bad usage.
+0 after a clean stop, with or without the checkpoint, 1 on failure and 2 on bad usage.
 
 # SEE ALSO
 

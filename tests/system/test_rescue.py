@@ -85,28 +85,24 @@ def test_what_is_gone_is_listed_and_is_zeros_only_on_request(new_pool, scratch):
     model.verify(pool.connect("saved"))
 
 
-def test_a_huge_volume_whose_map_is_gone(new_pool, scratch):
-    pool = new_pool().init(checkpoint_interval="off").start()
-    disk = pool.create("vol", "1P")
+def test_a_huge_volume_whose_map_is_gone(new_pool):
+    maker = new_pool().init().start()
+    disk = maker.create("base", "1P")
     for offset in 0, 900 * TIB:
         write(disk, noise(MIB), offset)
-    pool.run("checkpoint", "vol")
-    del disk
-    pool.run("release", "vol")
-    old = new_pool().init(cold=f"file://{pool.cold_path}", checkpoint_interval="off").start()
-    old.run("adopt", "vol")
-    write(old.connect(), noise(64 * KIB, 1), 5 * TIB)
-    fence(new_pool, old, f"file://{pool.cold_path}").stop()
-    shutil.rmtree(pool.cold_path / "packs")
-    old.restart()
+    maker.run("snapshot", "base@s")
+    maker.stop()
+    store = f"file://{maker.cold_path}"
+    pool = new_pool().init(cold=store, checkpoint_interval="off").start()
+    pool.run("clone", "base@s", "vol")  # so that this pool has not seen the map
+    write(pool.connect(), noise(64 * KIB, 1), 5 * TIB)
+    fence(new_pool, pool, store).stop()
+    shutil.rmtree(maker.cold_path / "packs")
 
-    gone = unreadable(old.run("rescue", "vol", "saved", "--skip-unreadable", "--json").stdout)
-    saved = old.connect("saved")
-    assert_same(read(saved, 64 * KIB, 5 * TIB), noise(64 * KIB, 1))
-    assert sum(length for _, length in gone) > 1023 * TIB
-    for offset in range(900 * TIB, 900 * TIB + MIB, 64 * KIB):  # adopting may have made it hot
-        listed = any(first <= offset < first + length for first, length in gone)
-        assert listed or read(saved, 64 * KIB, offset) == noise(MIB)[offset % MIB:][:64 * KIB]
+    gone = unreadable(pool.run("rescue", "vol", "saved", "--skip-unreadable", "--json").stdout)
+    assert_same(read(pool.connect("saved"), 64 * KIB, 5 * TIB), noise(64 * KIB, 1))
+    for offset, listed in (0, True), (5 * TIB, False), (900 * TIB, True):
+        assert any(first <= offset < first + length for first, length in gone) == listed
 
 
 def test_the_volume_may_hold_nearly_all_of_the_hot_tier(new_pool):
