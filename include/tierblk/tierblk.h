@@ -42,7 +42,28 @@ TB_PUBLIC void tb_log_set_sink(void (*sink)(int priority, const char *line));
  * nothing behind. */
 TB_PUBLIC int tb_pool_init(const char *path, const char *const *options, struct tb_error *error);
 
-/* Locks and recovers a pool. It needs nothing from the store. */
+enum tb_recovery_outcome {
+    TB_RECOVERY_FORMATTED, /* a device */
+    TB_RECOVERY_LEFT_OUT,  /* a device that has failed, and is not replaced */
+    TB_RECOVERY_RESTORED,  /* a volume, at its last checkpoint */
+    TB_RECOVERY_GONE,      /* a volume that has been released, destroyed or taken by another pool */
+    TB_RECOVERY_INCOMPLETE, /* a volume that is still in the pool, and has lost data */
+    TB_RECOVERY_FAILED,     /* a volume that a later recovery may bring back */
+};
+
+/* `name` is a device's path or a volume's name. `message` is for a person. */
+typedef void tb_recovery_fn(void *context, const char *name, enum tb_recovery_outcome outcome,
+                            const char *message);
+
+/* Formats the blank or replaced devices of a pool that is not open, and brings its volumes back
+ * from the store. `options` may have "hot=PATH[:SIZE]" and "warm=PATH[:SIZE]" for new devices, and
+ * "without=DEVICE" for each one to give up. `report`, which may be NULL, runs on the caller's
+ * thread. It can be repeated after any failure. */
+TB_PUBLIC int tb_pool_recover(const char *path, const char *const *options, tb_recovery_fn *report,
+                              void *context, struct tb_error *error);
+
+/* Locks a pool and replays its journal. It needs nothing from the store, unless it has to finish
+ * what tb_pool_recover does or `auto-recover` has it do that. */
 TB_PUBLIC int tb_pool_open(const char *path, struct tb_pool **pool, struct tb_error *error);
 
 /* Flushes and frees the pool. Its queues and volumes must be closed and its commands over. */

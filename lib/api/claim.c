@@ -2,6 +2,8 @@
  * checks have passed, and they run under the device's lock. */
 #include "api/claim.h"
 
+#include "api/blank.h"
+#include "api/identity.h"
 #include "base/units.h"
 #include "os/disk.h"
 #include "os/file.h"
@@ -9,6 +11,7 @@
 
 #include <blkid.h>
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
@@ -62,9 +65,50 @@ static int refuse_data(const struct tb_claim *claim, struct tb_error *error)
     return result;
 }
 
+static bool is_resumable(const struct tb_claim *claim)
+{
+    uint8_t pool_id[TB_ID_BYTES];
+    if (tb_identity_read(claim->path, pool_id))
+        return claim->attempt_id && memcmp(pool_id, claim->attempt_id, TB_ID_BYTES) == 0;
+    return claim->label_id && tb_label_is_on(tb_disk_fd(claim->disk), claim->label_id);
+}
+
+static int refuse_anything(struct tb_claim *claim, struct tb_error *error)
+{
+    uint8_t pool_id[TB_ID_BYTES];
+    claim->resumed = is_resumable(claim);
+    int result = claim->resumed ? 1 : tb_blank_check(tb_disk_fd(claim->disk));
+    if (result < 0)
+        return tb_fail(error, result, "cannot read %s: %s", claim->path, strerror(-result));
+    if (result == 1)
+        return 0;
+    return tb_fail(error, -EEXIST,
+                   "%s %s, and is left alone: give `tierblk recover` a blank device with --hot, or "
+                   "if nobody needs this one, erase it with '%s'",
+                   claim->path,
+                   tb_identity_read(claim->path, pool_id) ? "belongs to a pool" : "holds data",
+                   tb_disk_is_device(claim->disk) ? "blkdiscard -z" : "truncate -s 0");
+}
+
+/* Its owner could read the volumes, whatever its mode. */
+static int refuse_owner(struct tb_claim *claim, struct tb_error *error)
+{
+    struct stat status;
+    if (fstat(tb_disk_fd(claim->disk), &status) < 0)
+        return tb_fail(error, -errno, "cannot examine %s: %s", claim->path, strerror(errno));
+    if (S_ISREG(status.st_mode) && !claim->created && status.st_uid != geteuid())
+        return tb_fail(error, -EPERM,
+                       "%s belongs to another user, who could read the volumes: chown it, or "
+                       "choose another path",
+                       claim->path);
+    return 0;
+}
+
 static int choose_size(struct tb_claim *claim, struct tb_error *error)
 {
     struct tb_disk *disk = claim->disk;
+    if (tb_disk_is_device(disk) && claim->at_most)
+        claim->size_bytes = tb_min(claim->size_bytes, disk->size_bytes);
     if (tb_disk_is_device(disk) && claim->size_bytes > disk->size_bytes)
         return tb_fail(error, -ENOSPC, "%s has only %s: ask for less", claim->path,
                        tb_size_brief(disk->size_bytes).text);
@@ -98,9 +142,9 @@ int tb_claim_parse(struct tb_claim *claim, const char *spec, struct tb_error *er
 int tb_claim_take(struct tb_claim *claim, struct tb_error *error)
 {
     /* A mistyped device must not become a file in memory. */
-    bool node = strncmp(claim->path, "/dev/", 5) == 0 && strncmp(claim->path, "/dev/shm/", 9) != 0;
-    int fd = node ? -1 : open(claim->path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-    if (fd < 0 && !node && errno != EEXIST)
+    bool make = !claim->existing && !tb_file_is_node(claim->path);
+    int fd = make ? open(claim->path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600) : -1;
+    if (fd < 0 && make && errno != EEXIST)
         return tb_fail(error, -errno, "cannot create %s: %s", claim->path, strerror(errno));
     if (fd >= 0) {
         claim->created = true;
@@ -113,7 +157,9 @@ int tb_claim_take(struct tb_claim *claim, struct tb_error *error)
     if (result == -EBUSY || claim->found_bytes > 0)
         claim->created = false; /* if this call made the file, another took it first */
     if (claim->found_bytes > 0)
-        result = refuse_data(claim, error);
+        result = claim->blank ? refuse_anything(claim, error) : refuse_data(claim, error);
+    if (result == 0)
+        result = refuse_owner(claim, error);
     return result < 0 ? result : choose_size(claim, error);
 }
 
@@ -140,10 +186,16 @@ static int allocate(const struct tb_claim *claim)
 
 int tb_claim_allocate(struct tb_claim *claim, struct tb_error *error)
 {
+    int result = tb_file_make_private(tb_disk_fd(claim->disk));
+    if (result < 0)
+        return tb_fail(error, result,
+                       "other users can open %s, and its mode cannot be changed (%s): make it "
+                       "private, or choose another path",
+                       claim->path, strerror(-result));
     claim->allocated = true;
     if (tb_disk_is_device(claim->disk))
         return 0;
-    int result = allocate(claim);
+    result = allocate(claim);
     if (result == 0)
         result = fsync(tb_disk_fd(claim->disk)) < 0 ? -errno : tb_file_sync_entry(claim->path);
     if (result < 0)
@@ -157,8 +209,10 @@ static void restore(const struct tb_claim *claim)
 {
     int fd = tb_disk_fd(claim->disk);
     void *head = tb_alloc_buffer(TB_BLOCK_BYTES);
-    bool failed = pread(fd, head, TB_BLOCK_BYTES, 0) == TB_BLOCK_BYTES && tb_engine_owns(head) &&
-                  tb_file_write_zeros(fd, 0, tb_min(HEAD_BYTES, claim->disk->size_bytes)) < 0;
+    bool failed =
+        pread(fd, head, TB_BLOCK_BYTES, 0) == TB_BLOCK_BYTES &&
+        (tb_engine_owns(head) || (claim->label_id && tb_label_is_on(fd, claim->label_id))) &&
+        tb_file_write_zeros(fd, 0, tb_min(HEAD_BYTES, claim->disk->size_bytes)) < 0;
     free(head);
     if (!tb_disk_is_device(claim->disk) && claim->found_bytes < claim->disk->size_bytes)
         failed |= ftruncate(fd, (off_t)claim->found_bytes) < 0;

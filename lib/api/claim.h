@@ -16,8 +16,15 @@ struct tb_claim {
     char *path;
     uint64_t size_bytes; /* 0 takes the size that it has */
     enum tb_preallocation preallocation;
+    bool blank;    /* it may hold nothing at all, not even leftovers */
+    bool existing; /* no file is made */
+    bool at_most;  /* a drive may be smaller than `size_bytes` */
+    /* Unless NULL: it may also have this pool's label, or the header of this one. */
+    const uint8_t *label_id;
+    const uint8_t *attempt_id;
 
     struct tb_disk *disk;
+    bool resumed; /* it had one of those */
     bool created;
     bool allocated;
     uint64_t found_bytes;
@@ -29,7 +36,7 @@ int tb_claim_parse(struct tb_claim *claim, const char *spec, struct tb_error *er
 /* Locks the device, making a file if there is none, and refuses one that holds data. */
 int tb_claim_take(struct tb_claim *claim, struct tb_error *error);
 
-/* Gives a file its size and its blocks. */
+/* Makes it private, and gives a file its size and its blocks. */
 int tb_claim_allocate(struct tb_claim *claim, struct tb_error *error);
 
 /* Unlocks the device, whichever of the above succeeded. Without `keep`, it is free again. */

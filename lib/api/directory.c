@@ -2,15 +2,18 @@
 #include "api/directory.h"
 
 #include "api/identity.h"
+#include "api/notes.h"
 #include "base/units.h"
 #include "cold/commit.h"
 #include "os/disk.h"
 #include "os/file.h"
+#include "os/thread.h"
 
 #include <fcntl.h>
 #include <limits.h>
 #include <openssl/crypto.h>
 #include <stdio.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -19,6 +22,7 @@
 
 enum {
     LOCK_PATIENCE_MS = 5000, /* enough for a daemon that is stopping or has been killed */
+    LOCK_POLL_US = 10 * 1000,
     ROLL_BYTES = 128,
 };
 
@@ -92,21 +96,9 @@ static int read_roll(const char *directory, struct tb_roll *roll, struct tb_erro
 
 static int write_roll(const char *directory, const struct tb_roll *roll)
 {
-    struct path path = entry_in(directory, TB_POOL_ID);
-    struct path pending = entry_in(directory, TB_POOL_ID TB_PENDING);
     char text[ROLL_BYTES];
-    char old[ROLL_BYTES];
     format_roll(text, roll);
-    if (read_text(path.text, old) == 0 && strcmp(text, old) == 0)
-        return 0;
-    int fd = open(pending.text, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0600);
-    errno = fd < 0 ? errno : ENOSPC; /* which a short write does not set */
-    bool written = fd >= 0 && write(fd, text, strlen(text)) == (ssize_t)strlen(text) &&
-                   fsync(fd) == 0 && rename(pending.text, path.text) == 0;
-    int result = written ? tb_file_sync_entry(path.text) : -errno;
-    if (fd >= 0)
-        close(fd);
-    return result;
+    return tb_file_replace(entry_in(directory, TB_POOL_ID).text, text);
 }
 
 static int write_link(const char *directory, unsigned place, const char *device)
@@ -152,6 +144,69 @@ void tb_directory_clear(const char *path)
     rmdir(entry_in(path, TB_POOL_DEVICES).text);
 }
 
+/* The devices' own locks are not enough: a device may be deleted while a daemon runs on it. */
+static int lock(struct tb_directory *directory, struct tb_error *error)
+{
+    uint64_t deadline_us = tb_after_ms(tb_clock_us(), LOCK_PATIENCE_MS);
+    directory->lock_fd = open(directory->path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    while (directory->lock_fd >= 0 && flock(directory->lock_fd, LOCK_EX | LOCK_NB) < 0 &&
+           errno == EWOULDBLOCK) {
+        if (tb_clock_us() >= deadline_us)
+            return tb_fail(error, -EBUSY,
+                           "the pool in %s is in use: another daemon is running on it; stop it",
+                           directory->path);
+        usleep(LOCK_POLL_US);
+    }
+    return 0;
+}
+
+int tb_directory_open(const char *path, struct tb_directory **directory, struct tb_error *error)
+{
+    struct tb_directory *made = *directory = tb_alloc(sizeof *made);
+    made->path = tb_file_absolute(path);
+    int result = lock(made, error);
+    return result < 0 ? result : read_roll(made->path, &made->roll, error);
+}
+
+void tb_directory_close(struct tb_directory *directory)
+{
+    if (!directory)
+        return;
+    if (directory->lock_fd >= 0)
+        close(directory->lock_fd);
+    free(directory->claim.path);
+    free(directory->path);
+    free(directory);
+}
+
+static void make_private(int fd, const char *path)
+{
+    int result = tb_file_make_private(fd);
+    if (result < 0)
+        tb_log(LOG_WARNING, "other users can open %s, and its mode cannot be changed: %s", path,
+               strerror(-result));
+}
+
+/* A directory that is sticky is everybody's, as /tmp is. */
+void tb_directory_make_private(const char *path, struct tb_disk *const *disks, size_t count)
+{
+    static const char *const names[] = {
+        ".", TB_POOL_ID, TB_POOL_TAIL, TB_POOL_DEVICES, TB_POOL_DESCRIPTION, TB_POOL_RECOVERY};
+    for (size_t i = 0; i < TB_COUNT(names); i++) {
+        struct path entry = entry_in(path, names[i]);
+        struct stat status;
+        int fd = open(entry.text, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+        if (fd < 0)
+            continue;
+        if (fstat(fd, &status) == 0 && !(S_ISDIR(status.st_mode) && status.st_mode & S_ISVTX))
+            make_private(fd, i ? entry.text : path);
+        close(fd);
+    }
+    for (size_t i = 0; i < count; i++)
+        if (disks[i])
+            make_private(tb_disk_fd(disks[i]), disks[i]->path);
+}
+
 /* Devices. */
 
 /* -ENOENT stands for all that the pool may go on without. Any other error is the host's rather than
@@ -181,12 +236,12 @@ static bool has_disk(struct tb_disk *const *disks, size_t count, const char *pat
 }
 
 /* A device that has been taken out may still be locked by transfers that hang. */
-int tb_directory_open(struct tb_directory *directory, struct tb_error *error)
+int tb_directory_open_disks(struct tb_directory *directory, struct tb_error *error)
 {
     const struct tb_roll *roll = &directory->roll;
     struct tb_error absence = {0};
     size_t count = 0;
-    int result = read_roll(directory->path, &directory->roll, error);
+    int result = 0;
     for (unsigned place = 0; place < TB_MAX_DEVICES && result == 0; place++) {
         struct path link = link_in(directory->path, place, "");
         struct path path = target_of(link.text);
@@ -207,8 +262,19 @@ int tb_directory_open(struct tb_directory *directory, struct tb_error *error)
             result = tb_fail(error, opened, "%s", found.message);
     }
     if (result == 0 && count == 0 && absence.code)
-        return tb_fail(error, absence.code, "%s", absence.message);
+        return tb_fail(error, absence.code,
+                       "%s; if it is late, start again once it is there; if it is gone for good, "
+                       "run `tierblk recover`",
+                       absence.message);
     return result;
+}
+
+void tb_directory_close_disks(struct tb_directory *directory)
+{
+    for (size_t i = 0; i < TB_MAX_DEVICES; i++) {
+        tb_disk_close(directory->disks[i]);
+        directory->disks[i] = NULL;
+    }
 }
 
 static int open_fresh(struct tb_env *env, const char *spec, struct tb_disk **disk,
@@ -216,10 +282,12 @@ static int open_fresh(struct tb_env *env, const char *spec, struct tb_disk **dis
 {
     struct tb_claim *claim = &env->directory->claim;
     free(claim->path);
-    *claim = (struct tb_claim){0};
+    const struct tb_claim *terms = env->directory->replacement;
+    *claim = terms ? *terms : (struct tb_claim){0};
     if (spec[0] != '/')
         return tb_fail(error, -EINVAL, "a device needs an absolute path, which '%s' is not", spec);
-    int result = tb_claim_parse(claim, spec, error);
+    claim->path = terms ? tb_strdup(spec) : NULL;
+    int result = terms ? 0 : tb_claim_parse(claim, spec, error);
     if (result == 0 && has_disk(env->disks, TB_COUNT(env->disks), claim->path))
         return tb_fail(error, -EEXIST,
                        "%s is in this pool already; if it has failed, remove it first",
@@ -260,6 +328,20 @@ static int save_roll(struct tb_env *env, const struct tb_roll *roll, char *const
     return tb_directory_save(env->directory->path, roll, paths, error);
 }
 
+static int save_description(struct tb_env *env, const struct tb_description *description,
+                            struct tb_error *error)
+{
+    struct tb_notes notes = {.description = *description};
+    for (unsigned i = 0; i < description->device_count; i++) {
+        const struct tb_described_device *device = &description->devices[i];
+        struct stat status;
+        notes.sparse |= !device->failed && !tb_file_is_node(device->path) &&
+                        stat(device->path, &status) == 0 && S_ISREG(status.st_mode) &&
+                        status.st_blocks * S_BLKSIZE < status.st_size;
+    }
+    return tb_notes_write(env->directory->path, TB_POOL_DESCRIPTION, &notes, error);
+}
+
 void tb_directory_serve(struct tb_directory *directory, struct tb_env *env)
 {
     memcpy(env->disks, directory->disks, sizeof directory->disks);
@@ -269,4 +351,5 @@ void tb_directory_serve(struct tb_directory *directory, struct tb_env *env)
     env->open_disk = open_disk;
     env->close_disk = close_disk;
     env->save_roll = save_roll;
+    env->save_description = save_description;
 }

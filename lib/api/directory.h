@@ -1,5 +1,5 @@
-/* A pool's directory. It only says where to look for the devices, and which of them have been taken
- * out: all else is on the devices themselves. These calls block. */
+/* A pool's directory. It says where to look for the devices and which of them have been taken out,
+ * and describes the pool for the day that they are lost. These calls block. */
 #ifndef TB_API_DIRECTORY_H
 #define TB_API_DIRECTORY_H
 
@@ -10,17 +10,27 @@
 #define TB_POOL_TAIL    "journal.tail"
 #define TB_POOL_HOT     "hot0" /* the default device */
 #define TB_POOL_COLD    "cold" /* the default store */
-#define TB_PENDING      ".new"
 
 struct tb_directory {
     char *path; /* absolute */
+    int lock_fd;
     struct tb_roll roll;
     struct tb_disk *disks[TB_MAX_DEVICES]; /* without gaps */
     struct tb_claim claim;                 /* of the device that was added last */
+    const struct tb_claim *replacement;    /* the terms for that, while a recovery adds it */
 };
 
-/* Reads the roll, and locks the devices that are there. Close it whatever the result. */
-int tb_directory_open(struct tb_directory *directory, struct tb_error *error);
+/* Locks the directory and reads the roll. Close it whatever the result; NULL is allowed there. */
+int tb_directory_open(const char *path, struct tb_directory **directory, struct tb_error *error);
+void tb_directory_close(struct tb_directory *directory);
+
+/* Locks the devices that are there. */
+int tb_directory_open_disks(struct tb_directory *directory, struct tb_error *error);
+void tb_directory_close_disks(struct tb_directory *directory);
+
+/* Takes other users' access to the directory, its files and `disks`, which has NULL in any gaps. It
+ * only warns of what it cannot change. */
+void tb_directory_make_private(const char *path, struct tb_disk *const *disks, size_t count);
 
 /* Lets an engine use the directory and its disks, which are in `env->disks` from then on. */
 void tb_directory_serve(struct tb_directory *directory, struct tb_env *env);
@@ -29,7 +39,7 @@ void tb_directory_serve(struct tb_directory *directory, struct tb_env *env);
 int tb_directory_save(const char *path, const struct tb_roll *roll, char *const *paths,
                       struct tb_error *error);
 
-/* Removes all that tb_directory_save makes. */
+/* Removes all that tb_directory_save makes. The descriptions stay. */
 void tb_directory_clear(const char *path);
 
 #endif

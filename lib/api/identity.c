@@ -3,18 +3,15 @@
 
 #include "hot/layout.h"
 #include "os/disk.h"
+#include "os/file.h"
 
 #include <dirent.h>
-#include <fcntl.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 bool tb_identity_read(const char *path, uint8_t pool_id[TB_ID_BYTES])
 {
-    /* The page cache of a block device may be older than the device. */
-    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_DIRECT);
-    if (fd < 0 && errno == EINVAL)
-        fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK);
+    int fd = tb_file_open_uncached(path);
     if (fd < 0)
         return false;
     void *block = tb_alloc_buffer(TB_BLOCK_BYTES);
@@ -40,24 +37,43 @@ static bool is_open(const struct tb_env *env, dev_t number)
     return false;
 }
 
-/* A ublk or NBD device may be waiting for this very daemon, so it is never read. */
+/* Returns the path of the next drive of the pool. A ublk or NBD device may be waiting for this very
+ * daemon, so it is never read. Nor is one that `env`, unless NULL, has open. */
+static char *next_drive(DIR *devices, const uint8_t pool_id[TB_ID_BYTES], const struct tb_env *env)
+{
+    for (const struct dirent *entry; devices && (entry = readdir(devices));) {
+        char *path = tb_sprintf("/dev/%s", entry->d_name);
+        uint8_t found[TB_ID_BYTES];
+        struct stat status;
+        if (strncmp(entry->d_name, "ublk", 4) != 0 && strncmp(entry->d_name, "nbd", 3) != 0 &&
+            stat(path, &status) == 0 && S_ISBLK(status.st_mode) &&
+            !(env && is_open(env, status.st_rdev)) && tb_identity_read(path, found) &&
+            memcmp(found, pool_id, TB_ID_BYTES) == 0)
+            return path;
+        free(path);
+    }
+    return NULL;
+}
+
 int tb_identity_search(const struct tb_env *env, struct tb_disk **disk)
 {
     DIR *devices = opendir("/sys/class/block");
     int result = -ENOENT;
-    for (const struct dirent *entry; devices && result < 0 && (entry = readdir(devices));) {
-        char *path = tb_sprintf("/dev/%s", entry->d_name);
-        uint8_t pool_id[TB_ID_BYTES];
-        struct stat status;
-        if (strncmp(entry->d_name, "ublk", 4) != 0 && strncmp(entry->d_name, "nbd", 3) != 0 &&
-            stat(path, &status) == 0 && S_ISBLK(status.st_mode) && !is_open(env, status.st_rdev) &&
-            tb_identity_read(path, pool_id) &&
-            memcmp(pool_id, env->roll.pool_id, TB_ID_BYTES) == 0 &&
-            tb_disk_open(path, 0, disk, NULL) == 0)
+    for (char *path; result < 0 && (path = next_drive(devices, env->roll.pool_id, env)); free(path))
+        if (tb_disk_open(path, 0, disk, NULL) == 0)
             result = 0;
-        free(path);
-    }
     if (devices)
         closedir(devices);
     return result;
+}
+
+char *tb_identity_find(const uint8_t pool_id[TB_ID_BYTES], unsigned skip)
+{
+    DIR *devices = opendir("/sys/class/block");
+    char *path = NULL;
+    for (; (path = next_drive(devices, pool_id, NULL)) && skip > 0; skip--)
+        free(path);
+    if (devices)
+        closedir(devices);
+    return path;
 }

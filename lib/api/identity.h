@@ -10,4 +10,7 @@ bool tb_identity_read(const char *path, uint8_t pool_id[TB_ID_BYTES]);
 /* Locks some block device of the pool that `env` does not have open. -ENOENT if there is none. */
 int tb_identity_search(const struct tb_env *env, struct tb_disk **disk);
 
+/* The path of a block device of the pool, after `skip` others, or NULL. The caller frees it. */
+char *tb_identity_find(const uint8_t pool_id[TB_ID_BYTES], unsigned skip);
+
 #endif

@@ -2,6 +2,7 @@
  * rename, so an interrupted attempt leaves no half-made pool. A failed one undoes its steps. */
 
 #include "api/identity.h"
+#include "api/notes.h"
 #include "api/pool.h"
 #include "os/disk.h"
 #include "os/file.h"
@@ -40,7 +41,8 @@ struct init {
     struct directory pool;
     struct directory cold;
     int pool_fd;
-    bool owned; /* the directory is locked, and is no pool yet */
+    bool described; /* the format may have written a description */
+    bool owned;     /* the directory is locked, and is no pool yet */
 };
 
 /* Directories. */
@@ -187,6 +189,10 @@ static void remove_entries(const struct init *init)
     tb_directory_clear(init->pool.path);
     if (!init->reassemble)
         unlinkat(init->pool_fd, TB_POOL_TAIL, 0);
+    if (init->described) {
+        unlinkat(init->pool_fd, TB_POOL_DESCRIPTION, 0);
+        unlinkat(init->pool_fd, TB_POOL_DESCRIPTION TB_PENDING, 0);
+    }
     unlinkat(init->pool_fd, TB_POOL_HOT TB_PENDING, 0);
 }
 
@@ -199,12 +205,18 @@ static int own_directory(struct init *init, struct tb_error *error)
     init->pool_fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (init->pool_fd < 0)
         return tb_fail(error, -errno, "cannot make a pool in %s: %s", path, strerror(errno));
-    if (flock(init->pool_fd, LOCK_EX | LOCK_NB) < 0 && errno == EWOULDBLOCK)
-        return tb_fail(error, -EBUSY, "another process is making a pool in %s", path);
+    bool busy = flock(init->pool_fd, LOCK_EX | LOCK_NB) < 0 && errno == EWOULDBLOCK;
     struct stat status;
     if (fstatat(init->pool_fd, TB_POOL_ID, &status, AT_SYMLINK_NOFOLLOW) == 0)
         return tb_fail(error, -EEXIST,
-                       "%s is already a pool: serve it, or choose another directory", path);
+                       "%s is already a pool: serve it, choose another directory, or if its drives "
+                       "are blank or replaced, run `tierblk recover`",
+                       path);
+    if (busy)
+        return tb_fail(error, -EBUSY, "another process is making a pool in %s", path);
+    if (!init->reassemble && fstat(init->pool_fd, &status) == 0 && status.st_mode & S_ISVTX)
+        return tb_fail(error, -EPERM,
+                       "%s is shared with other users: give the pool a directory of its own", path);
     init->owned = true;
     remove_entries(init); /* of an interrupted attempt */
     return 0;
@@ -238,6 +250,7 @@ static int format(struct init *init, struct tb_error *error)
         result = make_directory(&init->cold, error);
     for (unsigned i = 0; i < init->count && result == 0; i++)
         result = tb_claim_allocate(&init->devices[i], error);
+    init->described = result == 0;
     if (result == 0)
         result = tb_pool_format(&directory, init->warm, init->settings_text, error);
     if (result < 0 || !init->pending)
@@ -261,9 +274,11 @@ static int publish(const struct init *init, struct tb_error *error)
 {
     struct tb_roll roll = {0};
     char *paths[TB_MAX_DEVICES] = {0};
+    struct tb_disk *disks[TB_MAX_DEVICES] = {0};
     for (unsigned i = 0; i < init->count; i++) {
         uint8_t pool_id[TB_ID_BYTES];
         paths[i] = init->devices[i].path;
+        disks[i] = init->devices[i].disk;
         if (!tb_identity_read(paths[i], pool_id))
             return tb_fail(error, -EIO, "%s %s", paths[i],
                            init->reassemble ? "is no device of any pool"
@@ -273,6 +288,7 @@ static int publish(const struct init *init, struct tb_error *error)
                            paths[i]);
         memcpy(roll.pool_id, pool_id, TB_ID_BYTES);
     }
+    tb_directory_make_private(init->pool.path, disks, init->count);
     return tb_directory_save(init->pool.path, &roll, paths, error);
 }
 

@@ -2,15 +2,25 @@
 #include "api/pool.h"
 
 #include "api/call.h"
-
+#include "api/recover.h"
 #include "os/disk.h"
-#include "os/file.h"
 #include "os/host.h"
+#include "pool/reclaim.h"
 
 struct format_call {
     struct tb_blocking_call blocking;
     const char *settings_text;
     uint32_t warm;
+};
+
+struct check_call {
+    struct tb_blocking_call blocking;
+    const struct tb_description *lost;
+};
+
+struct start_call {
+    struct tb_blocking_call blocking;
+    struct tb_start terms;
 };
 
 const char *tb_version(void)
@@ -66,38 +76,75 @@ int tb_pool_format(struct tb_directory *directory, uint32_t warm, const char *se
     return result < 0 ? result : stopped;
 }
 
-static void free_directory(struct tb_directory *directory)
+static int run_check(struct tb_call *call)
 {
-    for (size_t i = 0; i < TB_MAX_DEVICES; i++)
-        tb_disk_close(directory->disks[i]);
-    free(directory->claim.path);
-    free(directory->path);
-    free(directory);
+    return tb_op_check_store(call, TB_CONTAINER(call, struct check_call, blocking.call)->lost);
+}
+
+int tb_pool_check_store(struct tb_directory *directory, const struct tb_description *lost,
+                        struct tb_error *error)
+{
+    struct check_call check = {{.call.run = run_check}, lost};
+    struct tb_pool *pool = NULL;
+    int result = start_engine(directory, &check.blocking, &pool, error);
+    if (pool)
+        stop_engine(pool, false, NULL);
+    return result;
+}
+
+static int run_start(struct tb_call *call)
+{
+    const struct tb_start *terms = &TB_CONTAINER(call, struct start_call, blocking.call)->terms;
+    struct tb_env *env = tb_engine_env(call->pool);
+    env->without = terms->without;
+    env->retrieve_unsynced = terms->retrieve_unsynced;
+    int result = tb_engine_recover(call);
+    env->without = NULL;
+    /* Only now is it known which of the disks are this pool's. */
+    if (result == 0)
+        tb_directory_make_private(env->directory->path, env->disks, TB_COUNT(env->disks));
+    return result;
+}
+
+int tb_pool_start(struct tb_directory *directory, struct tb_start terms, struct tb_pool **pool,
+                  struct tb_error *error)
+{
+    struct start_call start = {{.call.run = run_start}, terms};
+    struct tb_pool *made = NULL;
+    int result = tb_directory_open_disks(directory, error);
+    if (result == 0)
+        result = start_engine(directory, &start.blocking, &made, error);
+    if (result == 0)
+        *pool = made;
+    else if (made)
+        stop_engine(made, true, NULL);
+    tb_directory_close_disks(directory);
+    return result;
+}
+
+int tb_pool_stop(struct tb_pool *pool, struct tb_error *error)
+{
+    return stop_engine(pool, true, error);
 }
 
 int tb_pool_open(const char *path, struct tb_pool **pool, struct tb_error *error)
 {
-    struct tb_blocking_call recover = {.call.run = tb_engine_recover};
-    struct tb_directory *directory = tb_alloc(sizeof *directory);
-    struct tb_pool *made = NULL;
-    directory->path = tb_file_absolute(path);
-    int result = tb_directory_open(directory, error);
+    struct tb_directory *directory = NULL;
+    struct tb_error found;
+    int result = tb_directory_open(path, &directory, &found);
     if (result == 0)
-        result = start_engine(directory, &recover, &made, error);
-    if (result == 0) {
-        *pool = made;
-        return 0;
-    }
-    if (made)
-        stop_engine(made, true, NULL);
-    free_directory(directory);
+        result = tb_recovery_start(directory, pool, &found);
+    if (result < 0)
+        tb_directory_close(directory);
+    if (result < 0 && error)
+        *error = found;
     return result;
 }
 
 int tb_pool_close(struct tb_pool *pool, struct tb_error *error)
 {
     struct tb_directory *directory = tb_engine_env(pool)->directory;
-    int result = stop_engine(pool, true, error);
-    free_directory(directory);
+    int result = tb_pool_stop(pool, error);
+    tb_directory_close(directory);
     return result;
 }

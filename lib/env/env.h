@@ -7,6 +7,7 @@
 
 #include "base/base.h"
 
+struct tb_description;
 struct tb_loop;
 struct tb_store;
 struct tb_store_options;
@@ -83,6 +84,9 @@ struct tb_env {
     struct tb_loop *mover;
     struct tb_disk *disks[2 * TB_MAX_DEVICES]; /* those that it has open, in no order, or NULL */
     struct tb_roll roll;
+    /* What the operator has allowed this start. The first ends with NULL, or is NULL. */
+    char *const *without;   /* paths or ids of devices to give up if they are absent */
+    bool retrieve_unsynced; /* to take lost data from a device that may lack the last writes */
     struct tb_directory *directory; /* the host's own */
     void *tail; /* TB_TAIL_BYTES that survive the process but not the boot; zeros at first */
     uint8_t boot_id[TB_ID_BYTES];
@@ -107,6 +111,9 @@ struct tb_env {
      * places. */
     int (*save_roll)(struct tb_env *env, const struct tb_roll *roll, char *const *paths,
                      struct tb_error *error);
+    /* It blocks, beside those too. */
+    int (*save_description)(struct tb_env *env, const struct tb_description *description,
+                            struct tb_error *error);
     /* Whether disk I/O goes through the page cache from now on. */
     void (*set_cached)(struct tb_env *env, bool cached);
     /* The access log; both are NULL where the host has none. The first blocks, and "" ends it. */

@@ -1,13 +1,18 @@
 /* Finding the pool among the host's disks. A device is known by its header, not by its path. */
+#include "base/units.h"
+#include "cold/commit.h"
 #include "hot/tail.h"
 
-/* Taking a device out is final, and at boot a drive may only be late. */
+#include <strings.h>
+
+/* At boot a drive may only be late. */
 #define LATE_DRIVE_US (20 * TB_SECOND_US)
 
 struct find {
     struct tb_disk *disk;
     struct tb_header header;
     unsigned header_copy;
+    uint64_t mark;
     struct tb_error error; /* why it cannot speak for the pool */
     bool ours;             /* its header is whole, and is this pool's */
     bool taken;
@@ -36,19 +41,21 @@ static void look_at(struct search *search, struct tb_disk *disk)
         return;
     find->error = (struct tb_error){0};
     find->header_copy = stranger.header_copy;
+    find->mark = tb_mark_read(&stranger, header);
     if (tb_is_zero(roll->pool_id, TB_ID_BYTES))
         memcpy(roll->pool_id, header->pool_id, TB_ID_BYTES);
     find->ours = memcmp(roll->pool_id, header->pool_id, TB_ID_BYTES) == 0;
     if (!find->ours)
-        tb_error_set(&find->error, -EMEDIUMTYPE,
-                     "%s belongs to another pool than the directory's pool-id says: point its link "
-                     "there at this pool's device",
-                     disk->path);
+        tb_error_set(
+            &find->error, -EMEDIUMTYPE,
+            "%s belongs to another pool than the directory's pool-id says: point its link there at "
+            "this pool's device, or if that is gone for good, run `tierblk recover --hot PATH`",
+            disk->path);
     else if (header->membership < roll->membership ||
              (header->membership == roll->membership && !(roll->trusted >> header->place & 1)))
         tb_error_set(&find->error, -ESTALE,
                      "%s has old data, and the devices that went on without it are missing: bring "
-                     "one back, or adopt the volumes into a new pool",
+                     "one back, or go back to the last checkpoints with `tierblk recover`",
                      disk->path);
     else if (!search->newest || header->serial > search->newest->header.serial)
         search->newest = find;
@@ -61,7 +68,8 @@ static struct find *find_member(const struct search *search, const struct tb_mem
     for (struct find *find = search->finds; find < search->finds + search->count; find++)
         if (find->ours &&
             memcmp(find->header.members[find->header.place].id, member->id, TB_ID_BYTES) == 0 &&
-            (!best || find->header.serial > best->header.serial))
+            (!best || find->header.serial > best->header.serial ||
+             (find->header.serial == best->header.serial && find->mark > best->mark)))
             best = find;
     return best;
 }
@@ -123,11 +131,23 @@ static bool has_path(const struct search *search, const char *path)
     return false;
 }
 
-static bool misses_a_drive(const struct search *search)
+/* Whether the operator has said to go on without it. The header may have cut a long path short. */
+static bool is_waived(const struct tb_hot *hot, const struct tb_member *member)
+{
+    for (char *const *name = hot->tasks->env->without; name && *name; name++)
+        if (strncmp(*name, member->path, sizeof member->path - 1) == 0 ||
+            strcasecmp(*name, tb_id_text(member->id).text) == 0)
+            return true;
+    return false;
+}
+
+/* Unless `hoped_for`, one that is waived counts too. */
+static bool misses_a_drive(const struct search *search, bool hoped_for)
 {
     for (unsigned place = 0; place < TB_MAX_DEVICES && search->newest; place++) {
         const struct tb_member *member = &search->newest->header.members[place];
         if (tb_member_is_live(member) && !find_member(search, member) &&
+            !(hoped_for && is_waived(search->hot, member)) &&
             strncmp(member->path, "/dev/", 5) == 0 && strncmp(member->path, "/dev/shm/", 9) != 0)
             return true;
     }
@@ -154,8 +174,8 @@ static int look_further(struct search *search, struct tb_error *error)
                 look_at(search, disk);
         }
     }
-    for (struct tb_disk *disk;
-         misses_a_drive(search) && tb_hot_open_disk(search->hot, NULL, false, &disk, NULL) == 0;) {
+    for (struct tb_disk *disk; misses_a_drive(search, false) &&
+                               tb_hot_open_disk(search->hot, NULL, false, &disk, NULL) == 0;) {
         tb_watchdog_guard(search->hot, true);
         look_at(search, disk);
     }
@@ -167,9 +187,9 @@ static int look_patiently(struct search *search, struct tb_error *error)
     struct tb_tasks *tasks = search->hot->tasks;
     uint64_t until_us = tb_now_us(tasks) + LATE_DRIVE_US;
     int result = look_further(search, error);
-    if (result == 0 && misses_a_drive(search))
+    if (result == 0 && misses_a_drive(search, true))
         tb_log(LOG_WARNING, "one of the pool's drives is missing; waiting for it");
-    while (result == 0 && misses_a_drive(search) && tb_now_us(tasks) < until_us) {
+    while (result == 0 && misses_a_drive(search, true) && tb_now_us(tasks) < until_us) {
         result = tb_task_sleep(tasks, tb_now_us(tasks) + TB_SECOND_US, TB_ENDLESS);
         if (result == 0)
             result = look_further(search, error);
@@ -184,7 +204,8 @@ static const char *fault_of(const struct search *search, unsigned place)
     const struct find *find = find_member(search, &header->members[place]);
     if (!find)
         return "it is missing, or has no valid header";
-    if (find->header.serial < header->least_serial)
+    if (find->header.serial < header->least_serial ||
+        tb_mark_is_old(search->hot, &find->header, find->mark))
         return "it has come back with old data";
     if (tb_layout_of(&header->geometry, &header->members[place]).end > find->disk->size_bytes)
         return "it is shorter than when it was formatted";
@@ -204,54 +225,102 @@ static int check_keepers(const struct search *search, struct tb_error *error)
         if (!fault_of(search, place))
             return 0;
         tb_error_set(error, result,
-                     "%s is damaged: %s, and no other device has the map; adopt the volumes into a "
-                     "new pool to get their last checkpoints",
+                     "%s is damaged: %s, and no other device has the map; put the right one back, "
+                     "or go back to the last checkpoints with `tierblk recover`",
                      find ? find->disk->path : member->path, fault_of(search, place));
     }
     return result;
 }
 
-static void take_members(struct search *search)
+static void attach_members(struct search *search)
 {
     struct tb_hot *hot = search->hot;
-    struct tb_tail *tail = tb_tail_of(hot);
     hot->header = search->newest->header;
     tb_slots_init(&hot->slots, hot->header.geometry.extent_bytes);
     TB_DEVICE_EACH (device, hot) {
         unsigned place = (unsigned)(device - hot->devices);
         struct find *find = find_member(search, &hot->header.members[place]);
         tb_device_attach(hot, place, find ? find->disk : NULL);
-        device->header_copy = find ? find->header_copy : 0;
-        if (find)
-            find->taken = true;
+        if (!find)
+            continue;
+        find->taken = true;
+        device->header_copy = find->header_copy;
+        device->marks.old = tb_mark_is_old(hot, &find->header, find->mark);
+        device->marks.landed = device->marks.synced = find->mark;
     }
     tb_hot_regroup(hot);
     hot->layout = tb_map_keeper(hot)->layout;
-    uint32_t failing = tail->stamp == tb_tail_stamp(hot) ? tail->failing : 0;
+}
+
+/* Taking a device out is final, and its absence may be no more than a late mount. */
+static int check_stakes(const struct search *search, uint32_t absent, uint32_t failing,
+                        struct tb_error *error)
+{
+    struct tb_hot *hot = search->hot;
+    struct tb_stakes stakes;
+    uint32_t awaited = 0;
     TB_DEVICE_EACH (device, hot)
-        if (!tb_member_is_live(device->member))
-            failing &= ~(1U << device->place);
-    tail->failing = failing;
+        if (absent >> device->place & 1 && !is_waived(hot, device->member))
+            awaited |= 1U << device->place;
+    if (!awaited)
+        return 0;
+    int result = tb_hot_survey(hot, absent, failing, &stakes, error);
+    if (result < 0 || !(stakes.places & awaited))
+        return result;
+
+    char flags[sizeof error->message] = "";
+    TB_DEVICE_EACH (device, hot)
+        if ((stakes.places & absent) >> device->place & 1)
+            tb_format(flags + strlen(flags), sizeof flags - strlen(flags), " --without %s",
+                      device->path);
+    unsigned place = (unsigned)__builtin_ctz(stakes.places & awaited);
+    return tb_fail(error, -ENXIO,
+                   "%s has the only copy of up to %s of volume %s%s, but %s: bring it back, or "
+                   "give that data up with `tierblk recover%s`",
+                   hot->devices[place].path,
+                   tb_size_brief(stakes.extents * hot->header.geometry.extent_bytes).text,
+                   stakes.volume, stakes.several ? " and others" : "", fault_of(search, place),
+                   flags);
+}
+
+static int take_members(struct search *search, struct tb_error *error)
+{
+    struct tb_hot *hot = search->hot;
+    struct tb_tail *tail = tb_tail_of(hot);
+    attach_members(search);
+    uint32_t failing =
+        tail->stamp == tb_tail_stamp(hot) ? tail->failing & tb_header_places(&hot->header) : 0;
+    uint32_t absent = 0;
     TB_DEVICE_EACH (device, hot)
         if (tb_member_is_live(device->member) && fault_of(search, device->place))
+            absent |= 1U << device->place;
+    int result = check_stakes(search, absent, failing, error);
+    if (result < 0)
+        return result;
+    tail->failing = failing;
+    TB_DEVICE_EACH (device, hot)
+        if (absent >> device->place & 1)
             tb_device_take_out(device, fault_of(search, device->place));
     TB_DEVICE_EACH (device, hot)
         if (failing >> device->place & 1 &&
             !tb_device_take_out(device, "it failed just before the daemon ended"))
             tail->stamp = 0;
+    return 0;
 }
 
 static int refuse(const struct search *search, struct tb_error *error)
 {
     const struct find *worst = NULL;
     for (const struct find *find = search->finds; find < search->finds + search->count; find++)
-        if (find->error.code == -EPROTONOSUPPORT ||
+        if (find->error.code == -EPROTONOSUPPORT || tb_is_shortage(find->error.code) ||
             (!search->newest && (!worst || find->error.code == -ESTALE)))
             worst = find;
     if (worst)
         *error = worst->error;
     else if (!search->newest)
-        return tb_fail(error, -ENOENT, "none of the pool's devices is there");
+        return tb_fail(error, -ENOENT,
+                       "none of the pool's devices is there; if they are gone for good, run "
+                       "`tierblk recover`");
     return worst ? error->code : 0;
 }
 
@@ -276,7 +345,7 @@ int tb_hot_assemble(struct tb_hot *hot, struct tb_error *error)
     if (result == 0)
         result = check_keepers(&search, error);
     if (result == 0)
-        take_members(&search);
+        result = take_members(&search, error);
     for (size_t i = 0; i < search.count && result == 0; i++)
         if (!search.finds[i].taken)
             tb_hot_close_disk(hot, search.finds[i].disk, false);

@@ -4,12 +4,13 @@
  *
  * A failed sync, a failed write of the map or of a mirror, and a hang all skip the test. Nothing
  * that rests on a device being out is acknowledged before that is durable. The last keeper is never
- * taken out: its failure is the pool's. Everything here needs the pool's lock unless it says
- * otherwise. */
+ * taken out: its failure is the pool's. So is a shortage of space or memory, on any device.
+ * Everything here needs the pool's lock unless it says otherwise. */
 #ifndef TB_HOT_DEVICE_H
 #define TB_HOT_DEVICE_H
 
-#include "hot/layout.h"
+#include "base/table.h"
+#include "hot/record.h"
 #include "task/task.h"
 
 struct tb_hot;
@@ -27,9 +28,28 @@ struct tb_syncs {
     uint64_t owed; /* the latest ticket that stands for a write to this device */
     uint64_t started;
     uint64_t finished;
+    uint64_t succeeded;
+    uint64_t mark; /* that had landed when the latest began */
     bool busy;
     struct tb_waiters served;
     struct tb_waiters next;
+};
+
+/* See marks.c. */
+struct tb_marks {
+    _Atomic bool due; /* it has been written since the latest began */
+    bool busy;
+    bool old;        /* the start found an older one than the tail had noted */
+    uint64_t landed; /* the latest, or 0 */
+    uint64_t synced;
+    uint64_t next_us;
+};
+
+/* Of a device that is out. See intact.c. */
+struct tb_intact {
+    struct tb_set slots;
+    uint32_t mark_count; /* an image of it with a lower one does not have them */
+    bool synced;         /* no write to them can have gone with its cache */
 };
 
 struct tb_device {
@@ -49,7 +69,10 @@ struct tb_device {
     bool probed;            /* it is being asked for a sign of life */
     unsigned header_copy;   /* one that is known to be whole */
     uint32_t last_shifted;  /* the slot that a copy from another device took last */
+    int shortage;           /* the error that a transfer is waiting out, or 0 */
     struct tb_syncs syncs;
+    struct tb_marks marks;
+    struct tb_intact intact;
     char problem[160];
 };
 
@@ -70,11 +93,18 @@ struct tb_flights {
  * taken out, the transfer fails without waiting for it. Latency is measured where `timed`. */
 void tb_device_submit(struct tb_device *device, struct tb_io *io, bool timed);
 
+/* Needs no lock: some device is due a mark. */
+void tb_marker_call(struct tb_hot *hot);
+
 /* Needs no lock: a write has ended, and the next flush must sync it. */
 static inline void tb_device_note_write(struct tb_device *device)
 {
     if (!device->written)
         device->written = true;
+    if (!device->marks.due) {
+        device->marks.due = true;
+        tb_marker_call(device->hot);
+    }
 }
 
 struct tb_span {
@@ -91,7 +121,8 @@ enum {
 };
 
 /* In a task: reads or writes the spans in parallel, joining neighbours. Returns the first error,
- * which `error`, unless NULL, describes. */
+ * which `error`, unless NULL, describes. While the pool runs, a read or a vital write waits out a
+ * shortage for up to `device-timeout`. */
 int tb_hot_transfer(struct tb_hot *hot, enum tb_io_op op, const struct tb_span *spans, size_t count,
                     unsigned flags, struct tb_error *error);
 
@@ -106,17 +137,51 @@ void tb_watchdog_guard(struct tb_hot *hot, bool guarded);
  * may have to wait for, which can do no harm. */
 void tb_device_ground(struct tb_device *device, bool all);
 
+/* Marks. */
+
+/* In a task: the mark of a device that has this header, or 0. */
+uint64_t tb_mark_read(struct tb_device *device, const struct tb_header *header);
+
+/* Whether that device has been seen with a later mark. */
+bool tb_mark_is_old(const struct tb_hot *hot, const struct tb_header *header, uint64_t mark);
+
+void tb_mark_note_sync(struct tb_device *device, uint64_t mark);
+
+/* Its cache may be gone, and its latest marks with it. */
+void tb_mark_forget(const struct tb_device *device);
+
+/* The second is for a task. */
+void tb_marker_start(struct tb_hot *hot);
+void tb_marker_stop(struct tb_hot *hot);
+
+/* Intact slots. */
+
+/* For a device that has just begun to fail its transfers. */
+void tb_intact_find(struct tb_device *device);
+
+/* Into the record of one of those slots, and back. */
+void tb_intact_describe(const struct tb_device *device, struct tb_record *record);
+void tb_intact_load(struct tb_device *device, const struct tb_record *record);
+
+/* Whether the start has found the device, and recent enough to have them. */
+bool tb_intact_is_back(const struct tb_device *device);
+
 /* Health. */
 
+/* A write or a read that the pool cannot do without has failed. */
 void tb_device_fail(struct tb_device *device, int code, const char *what);
+
+/* The same for a sync, after which the device's cache may be gone. */
+void tb_device_fail_sync(struct tb_device *device, int code);
 
 /* The same, for any cause. Returns false, and does nothing, if it is the last keeper. */
 bool tb_device_take_out(struct tb_device *device, const char *problem);
 
-/* A filesystem that is full may be freed again, so this is no fault of the device's. */
+/* Space or memory that has run out may be freed again, so this is no fault of the device's. */
 static inline bool tb_is_shortage(int code)
 {
-    return code == -ENOSPC || code == -EDQUOT;
+    return code == -ENOSPC || code == -EDQUOT || code == -EFBIG || code == -ENOMEM ||
+           code == -ENOBUFS;
 }
 
 /* A transfer has failed, which may be the fault of one sector only. */

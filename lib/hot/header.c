@@ -36,18 +36,10 @@ int tb_device_read_header(struct tb_device *device, struct tb_header *header,
     return whole ? whole : tb_device_damaged(device, error, "it has no valid header");
 }
 
-static uint32_t places_of(const struct tb_header *header)
-{
-    uint32_t places = 0;
-    for (unsigned place = 0; place < TB_MAX_DEVICES; place++)
-        places |= (uint32_t)tb_member_is_live(&header->members[place]) << place;
-    return places;
-}
-
 /* The copy that is known to be whole is overwritten last. */
 static int write_copies(struct tb_hot *hot, struct tb_header *header)
 {
-    uint32_t places = places_of(header);
+    uint32_t places = tb_header_places(header);
     uint8_t *blocks = tb_alloc_buffer((size_t)__builtin_popcount(places) * TB_BLOCK_BYTES);
     for (unsigned i = 1; i <= TB_HEADER_COPIES && !hot->failure.code; i++) {
         struct tb_span spans[TB_MAX_DEVICES];
@@ -89,7 +81,8 @@ static void tell_host(struct tb_hot *hot, const struct tb_header *header)
     uint64_t until_us = tb_after_ms(tb_now_us(tasks), tb_watchdog_timeout_ms(hot));
     if (header->generation == 0 || hot->noted_membership == header->membership)
         return;
-    hot->roll = (struct tb_roll){.membership = header->membership, .trusted = places_of(header)};
+    hot->roll =
+        (struct tb_roll){.membership = header->membership, .trusted = tb_header_places(header)};
     memcpy(hot->roll.pool_id, header->pool_id, TB_ID_BYTES);
     if (hot->noting.count > 0)
         return;
@@ -119,7 +112,7 @@ static void conclude(struct tb_hot *hot, const struct tb_header *written)
 int tb_hot_write_header(struct tb_hot *hot, const uint64_t *folded)
 {
     tb_gate_hold(hot->tasks, &hot->header_gate);
-    int result = tb_hot_sync_devices(hot, places_of(&hot->header));
+    int result = tb_hot_sync_devices(hot, tb_header_places(&hot->header));
     struct tb_header header = hot->header;
     header.serial++;
     if (folded) {

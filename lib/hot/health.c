@@ -3,10 +3,10 @@
 
 int tb_device_damaged(const struct tb_device *device, struct tb_error *error, const char *what)
 {
-    return tb_fail(error, -EBADMSG,
-                   "%s is damaged: %s; adopt the volumes into a new pool to get their last "
-                   "checkpoints",
-                   device->path, what);
+    return tb_fail(
+        error, -EBADMSG,
+        "%s is damaged: %s; `tierblk recover` brings the volumes back at their last checkpoints",
+        device->path, what);
 }
 
 int tb_hot_damaged(const struct tb_hot *hot, struct tb_error *error, const char *what)
@@ -56,6 +56,7 @@ bool tb_device_take_out(struct tb_device *device, const char *problem)
      */
     tb_tail_of(hot)->failing |= 1U << device->place;
     device->health = TB_DEVICE_FAILING;
+    tb_intact_find(device);
     device->member->state = TB_MEMBER_FAILED;
     device->member->keeper = false;
     hot->header.membership++;
@@ -72,8 +73,19 @@ void tb_device_fail(struct tb_device *device, int code, const char *what)
     tb_format(problem, sizeof problem, "%s failed: %s", what,
               code == -ENODATA ? "Medium error" : strerror(-code));
     device->errors += device->health < TB_DEVICE_FAILING;
-    if (!tb_device_take_out(device, problem))
+    if (device->health < TB_DEVICE_FAILING &&
+        (tb_is_shortage(code) || !tb_device_take_out(device, problem)))
         tb_hot_fail(device, code, what);
+}
+
+void tb_device_fail_sync(struct tb_device *device, int code)
+{
+    tb_device_fail(device, code, "a sync");
+    if (device->health >= TB_DEVICE_FAILING)
+        return;
+    /* A later sync may succeed although the data that the tail's records map is gone. */
+    tb_tail_of(device->hot)->stamp = 0;
+    tb_mark_forget(device);
 }
 
 /* It stays if it can still give back its header, take a new one, and sync. */
@@ -81,7 +93,8 @@ static void examine(void *argument)
 {
     struct tb_device *device = argument;
     struct tb_header header;
-    if (tb_device_read_header(device, &header, NULL) < 0)
+    int result = tb_device_read_header(device, &header, NULL);
+    if (result < 0 && !tb_is_shortage(result))
         tb_device_take_out(device, "a transfer failed, and its header cannot be read");
     else
         tb_hot_write_header(device->hot, NULL);

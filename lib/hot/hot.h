@@ -32,6 +32,34 @@ struct tb_journal {
     struct tb_gate batch; /* held while one is written and synced */
 };
 
+/* The task that has marks written. */
+struct tb_marking {
+    _Atomic bool asleep; /* whoever clears it posts the event */
+    struct tb_event *event;
+    bool closing;
+    struct tb_waiters nap;
+    struct tb_group running;
+    struct tb_group writing;
+};
+
+/* The task that keeps the host's description of the pool current. */
+struct tb_describing {
+    uint64_t changes; /* to the catalog or the members */
+    uint64_t tried;   /* of those, how many the host was last given */
+    uint64_t awaited;
+    uint64_t saved_hash;
+    bool closing;
+    struct tb_waiters describer; /* for a change */
+    struct tb_waiters pause;
+    struct tb_waiters waiters;
+    struct tb_group running;
+};
+
+struct tb_blob {
+    uint8_t *data;
+    uint32_t bytes;
+};
+
 struct tb_hot {
     struct tb_tasks *tasks;
     struct tb_header header; /* the members are as the next write will have them */
@@ -41,6 +69,7 @@ struct tb_hot {
     struct tb_journal journal;
     struct tb_hashring rings[2]; /* of the hot class and the warm one */
     struct tb_flights flights;
+    struct tb_marking marker;
     _Atomic uint32_t align_bytes; /* that suits all devices */
     uint64_t tickets;
     uint64_t taken_out; /* devices, since the start */
@@ -50,10 +79,13 @@ struct tb_hot {
     struct tb_gate host_gate; /* held while the host opens or closes a device */
     struct tb_roll roll;      /* that the host should have */
     struct tb_group noting;
+    struct tb_describing describing;
     uint64_t noted_membership;           /* by the host */
     struct tb_group chores;              /* the watchdog, and verdicts on devices */
     struct tb_waiters settled;           /* for such a verdict */
     void (*changed)(struct tb_hot *hot); /* the members or their health; may be NULL */
+    /* Given a volume's record: its name, and whether even its clean slots may be the last copy. */
+    bool (*needs_clean_slots)(const struct tb_blob *volume, char name[TB_FULL_NAME_MAX + 1]);
 
     struct tb_error failure; /* once its code is set, nothing more is written */
     _Atomic bool failed;     /* the same, for those without the lock */
@@ -91,11 +123,17 @@ static inline struct tb_bank *tb_device_bank(const struct tb_device *device)
     return &device->hot->slots.banks[device->place];
 }
 
+static inline void tb_hot_note_change(struct tb_hot *hot)
+{
+    hot->describing.changes++;
+    tb_waiters_wake(&hot->describing.describer);
+}
+
 void tb_hot_init(struct tb_hot *hot, struct tb_tasks *tasks, const uint64_t *timeout_ms);
 void tb_hot_destroy(struct tb_hot *hot);
 
-/* A sync or a write has failed on the last keeper, so what is durable is unknown until a restart.
- */
+/* A sync or a write has failed on a device that cannot be taken out for it, so what is durable is
+ * unknown until a restart. */
 void tb_hot_fail(struct tb_device *device, int code, const char *what);
 
 /* Copies the failure, if any, into `error`, and returns its code. */
@@ -152,11 +190,6 @@ void tb_journal_stop(struct tb_hot *hot);
 
 /* The catalog: all that is not about one slot. */
 
-struct tb_blob {
-    uint8_t *data;
-    uint32_t bytes;
-};
-
 struct tb_catalog {
     struct tb_blob settings;
     uint32_t count;
@@ -207,11 +240,27 @@ int tb_device_read_header(struct tb_device *device, struct tb_header *header,
 /* Writes the table's entries for the slots [first, end) as free. */
 int tb_hot_clear_table(struct tb_hot *hot, uint32_t first, uint32_t end, struct tb_error *error);
 
-/* Writes an empty pool, with member i of `plan` on the host's disk i. */
+/* Writes an empty pool, with member i of `plan` on the host's disk i. It has the id on the host's
+ * roll, if there is one. */
 int tb_hot_format(struct tb_hot *hot, const struct tb_header *plan, const char *settings,
                   struct tb_error *error);
 
-/* Finds the pool's header and its members among the host's disks. It writes nothing. */
+/* What going on without some devices would lose. */
+struct tb_stakes {
+    uint32_t places; /* of those that hold it */
+    uint64_t extents;
+    char volume[TB_FULL_NAME_MAX + 1]; /* one that has some */
+    bool several;                      /* others have too */
+};
+
+/* Reads the map, which is not recovered yet, and writes nothing. Both sets are of places: `failing`
+ * has the devices that are about to be taken out in any case. */
+int tb_hot_survey(struct tb_hot *hot, uint32_t absent, uint32_t failing, struct tb_stakes *stakes,
+                  struct tb_error *error);
+
+/* Finds the pool's header and its members among the host's disks. It fails with -ENXIO if one that
+ * is absent has the only copy of something, unless the host says to go without it. If it fails, it
+ * has written nothing. */
 int tb_hot_assemble(struct tb_hot *hot, struct tb_error *error);
 
 /* Folds all that an earlier run left, so that the table and the catalog are the whole truth.

@@ -57,6 +57,8 @@ void tb_journal_append(struct tb_hot *hot, struct tb_record record, unsigned ord
     codec = tb_reader(encoded, bytes);
     tb_tail_code(hot, &codec, journal->appended, bytes);
     journal->appended += bytes;
+    if (record.kind >= TB_RECORD_VOLUME)
+        tb_hot_note_change(hot);
     if (order & TB_RECORD_NEEDED)
         journal->needed = journal->appended;
     if (order & TB_RECORD_AFTER_DATA)

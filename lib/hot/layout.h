@@ -26,7 +26,7 @@ enum tb_member_state {
     TB_MEMBER_ACTIVE,
     TB_MEMBER_JOINING, /* it is being given its share */
     TB_MEMBER_LEAVING, /* it is being emptied */
-    TB_MEMBER_FAILED,  /* it is never read again */
+    TB_MEMBER_FAILED,  /* it is never written again, and read only to retrieve lost data */
 };
 
 /* One device of the pool. */
@@ -60,6 +60,15 @@ struct tb_header {
 static inline bool tb_member_is_live(const struct tb_member *member)
 {
     return member->state != TB_MEMBER_VACANT && member->state != TB_MEMBER_FAILED;
+}
+
+/* A bit for the place of each live member. */
+static inline uint32_t tb_header_places(const struct tb_header *header)
+{
+    uint32_t places = 0;
+    for (unsigned place = 0; place < TB_MAX_DEVICES; place++)
+        places |= (uint32_t)tb_member_is_live(&header->members[place]) << place;
+    return places;
 }
 
 /* Offsets and sizes in bytes, which follow from the header. Up to the start of the table they are

@@ -27,7 +27,7 @@ struct tb_device *tb_map_keeper(const struct tb_hot *hot)
 bool tb_map_distrust(struct tb_device *keeper, const struct tb_error *error)
 {
     struct tb_hot *hot = keeper->hot;
-    if (hot->failure.code || error->code == -EOVERFLOW)
+    if (hot->failure.code || error->code == -EOVERFLOW || tb_is_shortage(error->code))
         return false;
     tb_gate_hold(hot->tasks, &hot->journal.batch);
     if (keeper->member->keeper && tb_map_keepers(hot) & ~(1U << keeper->place)) {
@@ -71,11 +71,15 @@ static bool copy_to(struct tb_device *device, uint64_t at, uint64_t end)
         struct tb_device *keeper = tb_map_keeper(hot);
         struct tb_span span = {device, at, tb_min(end - at, COPY_BYTES), buffer};
         int result = tb_map_read(keeper, at, span.length_bytes, buffer, NULL);
-        if (result < 0)
+        if (result < 0) {
             tb_device_suspect(keeper, result);
-        else
-            result = tb_hot_transfer(hot, TB_IO_WRITE, &span, 1,
-                                     TB_TRANSFER_VITAL | TB_TRANSFER_QUIET, NULL);
+            break;
+        }
+        result =
+            tb_hot_transfer(hot, TB_IO_WRITE, &span, 1, TB_TRANSFER_BARE | TB_TRANSFER_QUIET, NULL);
+        /* Nothing rests on this copy yet, so one that has no room is only tried again later. */
+        if (result < 0 && !tb_is_shortage(result))
+            tb_device_fail(device, result, "a write");
         if (result < 0)
             break;
         at += span.length_bytes;

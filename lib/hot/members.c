@@ -14,8 +14,10 @@ void tb_hot_init(struct tb_hot *hot, struct tb_tasks *tasks, const uint64_t *tim
 
 void tb_hot_destroy(struct tb_hot *hot)
 {
-    for (unsigned place = 0; place < TB_MAX_DEVICES; place++)
+    for (unsigned place = 0; place < TB_MAX_DEVICES; place++) {
         free(hot->devices[place].path);
+        tb_set_clear(&hot->devices[place].intact.slots);
+    }
     tb_slots_destroy(&hot->slots);
     pthread_mutex_destroy(&hot->flights.lock);
     free(hot->rings[0].points);
@@ -29,6 +31,7 @@ void tb_device_attach(struct tb_hot *hot, unsigned place, struct tb_disk *disk)
     struct tb_member *member = &hot->header.members[place];
     char *path = tb_strdup(disk ? disk->path : member->path);
     free(device->path);
+    tb_set_clear(&device->intact.slots);
     *device = (struct tb_device){
         .hot = hot,
         .member = member,
@@ -65,6 +68,7 @@ void tb_hot_regroup(struct tb_hot *hot)
     tb_hashring_build(hot, false);
     tb_hashring_build(hot, true);
     tb_watchdog_guard(hot, count > 1);
+    tb_hot_note_change(hot);
     if (hot->changed)
         hot->changed(hot);
 }
@@ -186,7 +190,7 @@ int tb_hot_drop(struct tb_device *device, struct tb_error *error)
     tb_gate_hold(hot->tasks, &hot->header_gate);
     const struct tb_bank *bank = tb_device_bank(device);
     bool ready = !bank->open && bank->free.count == tb_bank_count(bank) &&
-                 !device->member->keeper && !device->syncs.busy &&
+                 !device->member->keeper && !device->syncs.busy && !device->marks.busy &&
                  device->health != TB_DEVICE_FAILING && device->health != TB_DEVICE_SUSPECT;
     if (ready) {
         device->health = TB_DEVICE_OUT;

@@ -6,7 +6,8 @@
 #define MAGIC "tierblkJ"
 
 enum {
-    RECORD_FLAGS = TB_RECORD_CLEAN | TB_RECORD_MAPPED | TB_RECORD_MIRRORED,
+    RECORD_FLAGS = TB_RECORD_CLEAN | TB_RECORD_MAPPED | TB_RECORD_MIRRORED | TB_RECORD_INTACT |
+                   TB_RECORD_SYNCED,
     ENTRY_USED = 0x40,
     ENTRY_FULL = 0x80,
     CHECK_BYTES = 4,
@@ -22,7 +23,7 @@ void tb_code_record(struct tb_codec *codec, const struct tb_geometry *geometry,
     case TB_RECORD_SLOT:
         tb_code_u8(codec, &record->flags);
         tb_code_u64(codec, &record->key);
-        if (record->flags & TB_RECORD_MIRRORED)
+        if (record->flags & (TB_RECORD_MIRRORED | TB_RECORD_INTACT))
             tb_code_u32(codec, &record->twin);
         tb_code_blob(codec, &record->blob, &record->blob_bytes);
         tb_code_require(codec, record->blob_bytes == 0 ||

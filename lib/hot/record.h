@@ -24,6 +24,9 @@ enum {
     TB_RECORD_CLEAN = 1,    /* the store has the same content */
     TB_RECORD_MAPPED = 2,   /* the store has some content for the extent: a hint, for statistics */
     TB_RECORD_MIRRORED = 4, /* slot `twin`, whose own record says free, has a second copy */
+    /* The next two are for a lost extent. */
+    TB_RECORD_INTACT = 8,  /* its failed device has it, if that shows a mark count from `twin` on */
+    TB_RECORD_SYNCED = 16, /* and had synced every write to it */
 };
 
 struct tb_record {

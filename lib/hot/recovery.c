@@ -7,7 +7,9 @@ int tb_hot_format(struct tb_hot *hot, const struct tb_header *plan, const char *
     struct tb_env *env = hot->tasks->env;
     hot->header = *plan;
     hot->header.membership = hot->header.segment = 1;
-    env->random(env, hot->header.pool_id, TB_ID_BYTES);
+    memcpy(hot->header.pool_id, env->roll.pool_id, TB_ID_BYTES);
+    if (tb_is_zero(hot->header.pool_id, TB_ID_BYTES))
+        env->random(env, hot->header.pool_id, TB_ID_BYTES);
     tb_slots_init(&hot->slots, plan->geometry.extent_bytes);
     for (unsigned place = 0; place < TB_MAX_DEVICES && env->disks[place]; place++) {
         env->random(env, hot->header.members[place].id, TB_ID_BYTES);
@@ -80,11 +82,13 @@ int tb_hot_recover(struct tb_hot *hot, struct tb_error *error)
     open_empty_journal(hot);
     tail->published = hot->header.position;
     tail->stamp = tb_tail_stamp(hot);
+    tb_marker_start(hot);
     return unsure;
 }
 
 void tb_hot_stop(struct tb_hot *hot)
 {
+    tb_marker_stop(hot);
     if (hot->chores.count > 0)
         tb_hot_settle(hot);
     hot->flights.closing = true;

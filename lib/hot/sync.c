@@ -11,13 +11,15 @@ void tb_hot_fail(struct tb_device *device, int code, const char *what)
     struct tb_hot *hot = device->hot;
     if (hot->failure.code)
         return;
-    tb_error_set(&hot->failure, -EIO,
-                 "%s: %s failed: %s; writes are refused until the daemon is restarted",
-                 device->path, what, strerror(-code));
+    tb_error_set(&hot->failure, -EIO, "%s: %s failed: %s; %s", device->path, what, strerror(-code),
+                 tb_is_shortage(code)
+                     ? "make room, then start the daemon again: until then writes are refused"
+                     : "writes are refused until the daemon is restarted");
     hot->failed = true;
     tb_log(LOG_CRIT, "%s", hot->failure.message);
-    /* A later sync may succeed although the data that these records map is gone. */
-    tb_tail_of(hot)->stamp = 0;
+    /* The device may have lost its cache, and with it the data that these records map. */
+    if (!tb_is_shortage(code))
+        tb_tail_of(hot)->stamp = 0;
     tb_waiters_wake(&hot->journal.waiters);
     tb_waiters_wake(&hot->journal.writer);
     tb_waiters_wake(&hot->slots.room);
@@ -56,8 +58,12 @@ static void finished(struct tb_event *event)
     struct tb_syncs *syncs = &device->syncs;
     pthread_mutex_t *lock = &device->hot->tasks->lock;
     pthread_mutex_lock(lock);
-    if (syncs->io.result < 0)
-        tb_device_fail(device, syncs->io.result, "a sync");
+    if (syncs->io.result < 0) {
+        tb_device_fail_sync(device, syncs->io.result);
+    } else {
+        syncs->succeeded = syncs->started;
+        tb_mark_note_sync(device, syncs->mark);
+    }
     syncs->finished = syncs->started;
     syncs->busy = false;
     tb_waiters_wake(&syncs->served);
@@ -74,6 +80,7 @@ static void begin(struct tb_device *device, struct tb_loop *loop)
     struct tb_syncs *syncs = &device->syncs;
     syncs->started = ++device->hot->tickets;
     collect(device, syncs->started);
+    syncs->mark = device->marks.landed;
     syncs->busy = true;
     syncs->served = syncs->next;
     syncs->next = (struct tb_waiters){0};

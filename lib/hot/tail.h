@@ -13,9 +13,32 @@ struct tb_tail {
     _Alignas(64) uint8_t ring[];
 };
 
+/* A mark that a device is known to have reached. It counts only if `check` suits it. */
+struct tb_noted_mark {
+    _Atomic uint64_t mark;
+    _Atomic uint64_t check;
+};
+
+/* One for each place follows the ring. */
+struct tb_witness {
+    struct tb_noted_mark landed;
+    struct tb_noted_mark synced; /* alone in the tail, this holds after the boot too */
+};
+
+/* All but the ring, with room to align the witnesses. */
+#define TB_TAIL_EXTRA_BYTES                                                                        \
+    (sizeof(struct tb_tail) + (TB_MAX_DEVICES + 1) * sizeof(struct tb_witness))
+
 static inline struct tb_tail *tb_tail_of(const struct tb_hot *hot)
 {
     return hot->tasks->env->tail;
+}
+
+static inline struct tb_witness *tb_tail_witness(const struct tb_hot *hot,
+                                                 const struct tb_geometry *geometry, unsigned place)
+{
+    void *first = tb_tail_of(hot)->ring + tb_round_up(geometry->tail_bytes, sizeof(uint64_t));
+    return (struct tb_witness *)first + place;
 }
 
 static inline uint64_t tb_tail_stamp(const struct tb_hot *hot)

@@ -5,6 +5,8 @@
 #define JOINED_BYTES (512 * TB_KIB)
 #define DEPTH_BYTES  TB_MIB
 
+#define RETRY_US (100 * TB_MS_US)
+
 struct transfer {
     struct tb_io io;
     struct tb_device *device;
@@ -26,6 +28,29 @@ static bool joins(const struct transfer *transfer, const struct tb_span *span)
            io->offset_bytes + io->length_bytes == span->offset_bytes &&
            (uint8_t *)io->data + io->length_bytes == span->data &&
            io->length_bytes + span->length_bytes <= JOINED_BYTES;
+}
+
+/* Giving up would stop all writes until a restart. A start or a stop can simply be repeated. */
+static void outlast_shortage(struct transfer *transfer, uint64_t since_us)
+{
+    struct tb_device *device = transfer->device;
+    struct tb_hot *hot = device->hot;
+    struct tb_tasks *tasks = hot->tasks;
+    while (tb_is_shortage(transfer->io.result) && hot->journal.writing.count > 0 &&
+           !hot->failure.code &&
+           tb_now_us(tasks) < tb_after_ms(since_us, tb_watchdog_timeout_ms(hot))) {
+        if (!device->shortage)
+            tb_log(LOG_ERR, "%s: %s; waiting for room", device->path,
+                   strerror(-transfer->io.result));
+        device->shortage = transfer->io.result;
+        if (tb_task_sleep(tasks, tb_now_us(tasks) + RETRY_US, TB_ENDLESS) < 0)
+            break;
+        *transfer->pending_bytes = transfer->io.length_bytes;
+        tb_device_submit(device, &transfer->io, false);
+        while (*transfer->pending_bytes > 0)
+            tb_task_suspend(tasks);
+    }
+    device->shortage = 0;
 }
 
 static int account(const struct transfer *transfer, unsigned flags, struct tb_error *error)
@@ -73,7 +98,13 @@ int tb_hot_transfer(struct tb_hot *hot, enum tb_io_op op, const struct tb_span *
         tb_task_suspend(tasks);
 
     int result = 0;
+    uint64_t since_us = 0;
     for (size_t i = 0; i < used; i++) {
+        if (tb_is_shortage(transfers[i].io.result) &&
+            (op == TB_IO_READ || flags & TB_TRANSFER_VITAL)) {
+            since_us = since_us ? since_us : tb_now_us(tasks);
+            outlast_shortage(&transfers[i], since_us);
+        }
         int found = account(&transfers[i], flags, result < 0 ? NULL : error);
         result = result < 0 ? result : found;
     }
@@ -84,8 +115,8 @@ int tb_hot_transfer(struct tb_hot *hot, enum tb_io_op op, const struct tb_span *
 int tb_hot_transfer_cell(void *hot, enum tb_io_op op, uint64_t cell, size_t bytes, void *data)
 {
     struct tb_device *keeper = tb_map_keeper(hot);
-    struct tb_span span = {keeper,
-                           keeper->layout.cells_at + cell % keeper->member->cells * TB_CELL_BYTES,
-                           bytes, data};
+    uint32_t cells = keeper->member->cells;
+    cell = cell % cells == cells - 1 ? 0 : cell % cells; /* the last holds the device's mark */
+    struct tb_span span = {keeper, keeper->layout.cells_at + cell * TB_CELL_BYTES, bytes, data};
     return tb_hot_transfer(hot, op, &span, 1, TB_TRANSFER_QUIET, NULL);
 }

@@ -1,4 +1,4 @@
-/* Files that are only ever overwritten: a hot file, and the journal's tail.
+/* The files of a pool: a hot file, the journal's tail, and the small ones in its directory.
  *
  * The tail lives in the pool's directory and not on tmpfs, which a restarted container or a logout
  * would empty. Its blocks are written before it is mapped, so a store into the mapping needs no
@@ -10,8 +10,10 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <linux/fs.h>
+#include <stdio.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #define ZEROS_BYTES (4 * TB_MIB)
@@ -49,6 +51,73 @@ int tb_file_sync_entry(const char *path)
     if (fd >= 0)
         close(fd);
     free(copy);
+    return result;
+}
+
+bool tb_file_is_node(const char *path)
+{
+    return strncmp(path, "/dev/", 5) == 0 && strncmp(path, "/dev/shm/", 9) != 0;
+}
+
+bool tb_file_is_same(const char *path, const char *other)
+{
+    struct stat a;
+    struct stat b;
+    if (stat(path, &a) < 0 || stat(other, &b) < 0)
+        return false;
+    return S_ISBLK(a.st_mode) && S_ISBLK(b.st_mode) ? a.st_rdev == b.st_rdev
+                                                    : a.st_dev == b.st_dev && a.st_ino == b.st_ino;
+}
+
+/* The page cache of a block device may be older than the device. */
+int tb_file_open_uncached(const char *path)
+{
+    int fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK | O_DIRECT);
+    return fd < 0 && errno == EINVAL ? open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK) : fd;
+}
+
+/* Some filesystems take any mode and keep none, so it is read back. */
+int tb_file_make_private(int fd)
+{
+    struct stat status;
+    if (fstat(fd, &status) < 0)
+        return -errno;
+    mode_t shared = S_ISBLK(status.st_mode) ? S_IRWXO : S_IRWXG | S_IRWXO;
+    if (status.st_mode & shared &&
+        (fchmod(fd, status.st_mode & ALLPERMS & ~shared) < 0 || fstat(fd, &status) < 0))
+        return -errno;
+    return status.st_mode & shared ? -EPERM : 0;
+}
+
+static bool holds(const char *path, const char *text)
+{
+    size_t bytes = strlen(text);
+    char *old = tb_alloc(bytes + 1);
+    int fd = open(path, O_RDONLY | O_CLOEXEC);
+    bool same =
+        fd >= 0 && read(fd, old, bytes + 1) == (ssize_t)bytes && memcmp(old, text, bytes) == 0;
+    if (fd >= 0)
+        close(fd);
+    free(old);
+    return same;
+}
+
+int tb_file_replace(const char *path, const char *text)
+{
+    if (holds(path, text))
+        return 0;
+    char *pending = tb_sprintf("%s" TB_PENDING, path);
+    int fd = open(pending, O_WRONLY | O_CREAT | O_TRUNC | O_NOFOLLOW | O_CLOEXEC, 0600);
+    if (fd >= 0) {
+        tb_file_make_private(fd); /* it may be left from before */
+        errno = ENOSPC;           /* which a short write does not set */
+    }
+    bool written = fd >= 0 && write(fd, text, strlen(text)) == (ssize_t)strlen(text) &&
+                   fsync(fd) == 0 && rename(pending, path) == 0;
+    int result = written ? tb_file_sync_entry(path) : -errno;
+    if (fd >= 0)
+        close(fd);
+    free(pending);
     return result;
 }
 

@@ -2,6 +2,7 @@
  * lines and not latency. */
 #include "os/recorder.h"
 
+#include "os/file.h"
 #include "os/thread.h"
 
 #include <fcntl.h>
@@ -161,6 +162,10 @@ static int open_log(const char *path, FILE **file, struct tb_error *error)
     int result = 0;
     if (fd >= 0 && !is_log(fd))
         result = tb_fail(error, -EEXIST, "%s exists and is no access log; name a new file", path);
+    else if (fd >= 0 && tb_file_make_private(fd) < 0)
+        result =
+            tb_fail(error, -EPERM,
+                    "others can read %s, and its mode cannot be changed; name a new file", path);
     else if (fd < 0 || !(*file = fdopen(fd, "a")))
         result = tb_fail(error, -errno, "cannot open the access log %s: %s", path, strerror(errno));
     if (result < 0 && fd >= 0)

@@ -1,5 +1,6 @@
 /* Changing settings while the pool runs. */
 #include "mover/mover.h"
+#include "pool/describe.h"
 #include "pool/keyring.h"
 
 #include <strings.h>
@@ -195,7 +196,10 @@ static int apply(struct change *change, const char *volume)
         return result;
     tb_waiters_wake(&pool->space.evictor);
     tb_waiters_wake(&pool->space.cooler);
-    return tb_hot_flush(&pool->hot, &call->error);
+    result = tb_hot_flush(&pool->hot, &call->error);
+    if (result == 0 && !volume)
+        tb_describer_await(pool);
+    return result;
 }
 
 /* Even to the same path, whose file may hold another key by now. */

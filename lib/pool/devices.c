@@ -50,9 +50,17 @@ void tb_pool_describe_devices(const struct tb_pool *pool, char *problem, size_t 
 {
     tb_format(problem, capacity, "%s", pool->hot.failure.message);
     TB_DEVICE_EACH (device, &pool->hot)
+        if (!problem[0] && device->shortage)
+            tb_format(problem, capacity, "%s: %s; writes wait until there is room", device->path,
+                      strerror(-device->shortage));
+    TB_DEVICE_EACH (device, &pool->hot)
         if (!problem[0] && device->member->state == TB_MEMBER_FAILED)
-            tb_format(problem, capacity, "%s is out of the pool: %s; remove it, and add another",
-                      device->path, device->problem);
+            tb_format(problem, capacity, "%s is out of the pool: %s; %s", device->path,
+                      device->problem,
+                      pool->lost && device->intact.slots.count
+                          ? "to get the lost data back, reconnect it, stop the daemon and run "
+                            "`tierblk recover`"
+                          : "remove it, and add another");
     if (!problem[0] && pool->settings.copies > 1 && !tb_pool_mirrors(pool))
         tb_format(problem, capacity, "only one device is left for copies=2; add another");
 }
@@ -97,22 +105,46 @@ static bool is_still(const struct tb_device *device, const struct tb_member *mem
            memcmp(device->member->id, member->id, TB_ID_BYTES) == 0;
 }
 
-int tb_op_device_add(struct tb_call *call, const char *spec, bool warm)
+static int join(struct tb_call *call, const char *spec, bool warm, struct tb_device **device)
 {
     struct tb_pool *pool = call->pool;
     struct tb_hot *hot = &pool->hot;
-    struct tb_device *device = NULL;
     int result = tb_gate_enter(&pool->tasks, &pool->tending.members, 1,
                                &(struct tb_patience){TB_NEVER, &call->cancelled});
     if (result < 0)
         return result;
     result = tb_hot_check(hot, &call->error);
     if (result == 0)
-        result = tb_hot_add(hot, spec, warm, &device, &call->error);
+        result = tb_hot_add(hot, spec, warm, device, &call->error);
     tb_gate_leave(&pool->tending.members, 1);
+    if (*device)
+        pool->tasks.env->set_cached(pool->tasks.env, pool->settings.memory_cache);
+    return result;
+}
+
+static int check_joined(const struct tb_device *device, struct tb_error *error)
+{
+    if (device->member->state == TB_MEMBER_FAILED)
+        return tb_fail(error, -EIO, "%s has failed as it joined: %s; remove it", device->path,
+                       device->problem);
+    return tb_hot_flush(device->hot, error);
+}
+
+int tb_op_device_join(struct tb_call *call, const char *spec, bool warm)
+{
+    struct tb_device *device = NULL;
+    int result = join(call, spec, warm, &device);
+    return device ? check_joined(device, &call->error) : result;
+}
+
+int tb_op_device_add(struct tb_call *call, const char *spec, bool warm)
+{
+    struct tb_pool *pool = call->pool;
+    struct tb_hot *hot = &pool->hot;
+    struct tb_device *device = NULL;
+    int result = join(call, spec, warm, &device);
     if (!device)
         return result;
-    pool->tasks.env->set_cached(pool->tasks.env, pool->settings.memory_cache);
 
     const struct tb_member member = *device->member;
     while (result == 0 && is_still(device, &member) &&
@@ -124,10 +156,7 @@ int tb_op_device_add(struct tb_call *call, const char *spec, bool warm)
             (uint64_t)tb_bank_used(tb_device_bank(device)) * pool->extent_bytes, call->total_bytes);
         result = nap(call);
     }
-    if (result == 0 && device->member->state == TB_MEMBER_FAILED)
-        return tb_fail(&call->error, -EIO, "%s has failed as it joined: %s; remove it",
-                       device->path, device->problem);
-    return result < 0 ? result : tb_hot_flush(hot, &call->error);
+    return result < 0 ? result : check_joined(device, &call->error);
 }
 
 /* A new drive may have the path of the one that it replaces, which is then the one that is meant.

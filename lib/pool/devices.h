@@ -25,6 +25,9 @@ int tb_op_device_list(struct tb_call *call,
  * data. If it is cancelled or the daemon dies after the device has joined, the moves go on. */
 int tb_op_device_add(struct tb_call *call, const char *spec, bool warm);
 
+/* The same, but it returns as soon as the device has joined. */
+int tb_op_device_join(struct tb_call *call, const char *spec, bool warm);
+
 /* `name` is a device's absolute path or its id. It returns once the device is empty and is no
  * longer the pool's, and goes on as tb_op_device_add does. */
 int tb_op_device_remove(struct tb_call *call, const char *name);
@@ -33,5 +36,8 @@ int tb_op_device_remove(struct tb_call *call, const char *name);
 int tb_op_lost(struct tb_call *call, const char *volume,
                void (*visit)(void *context, const char *volume, struct tb_range range),
                void *context);
+
+/* For the start: copies lost extents back from the failed devices that have returned. */
+void tb_pool_retrieve(struct tb_pool *pool);
 
 #endif

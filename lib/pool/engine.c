@@ -1,6 +1,8 @@
 /* A pool's life: format, recovery, calls and the stop. */
 #include "base/units.h"
 #include "mover/mover.h"
+#include "pool/describe.h"
+#include "pool/devices.h"
 #include "pool/keyring.h"
 
 /* The fixed part of the pool's memory. */
@@ -9,11 +11,24 @@
 #define PACK_BYTES     (84 * TB_MIB)
 #define SHIPPERS       2
 
+/* A volume's record starts with its name and its state. Once it is fenced out, the store's new
+ * owner may delete what its clean slots hold. */
+static bool needs_clean_slots(const struct tb_blob *volume, char name[TB_FULL_NAME_MAX + 1])
+{
+    struct tb_codec codec = tb_reader(volume->data, volume->bytes);
+    uint8_t state = 0;
+    name[0] = '\0';
+    tb_code_text(&codec, name, TB_FULL_NAME_MAX + 1);
+    tb_code_u8(&codec, &state);
+    return state == TB_VOLUME_FENCED;
+}
+
 struct tb_pool *tb_engine_create(struct tb_env *env)
 {
     struct tb_pool *pool = tb_alloc(sizeof *pool);
     tb_tasks_init(&pool->tasks, env);
     tb_hot_init(&pool->hot, &pool->tasks, &pool->settings.device_timeout_ms);
+    pool->hot.needs_clean_slots = needs_clean_slots;
     pool->cold.tasks = &pool->tasks;
     pool->opened_us = env->now_us(env);
     pool->opened_ms = env->wall_ms(env);
@@ -160,7 +175,8 @@ static int format(struct tb_call *call, const char *settings_text, uint32_t warm
         result = plan_devices(call, &planned, extent_bytes, warm);
     if (result < 0)
         return result;
-    return tb_hot_format(&pool->hot, plan ? plan : &planned, pool->settings_text, &call->error);
+    result = tb_hot_format(&pool->hot, plan ? plan : &planned, pool->settings_text, &call->error);
+    return result < 0 ? result : tb_pool_save_description(pool, &call->error);
 }
 
 int tb_engine_format_as(struct tb_call *call, const char *settings_text,
@@ -199,6 +215,9 @@ static int load_entries(void *context, const struct tb_record *records, const ui
                         uint32_t count)
 {
     const struct loading *it = context;
+    for (const struct tb_record *record = records; record < records + count; record++)
+        if (record->kind == TB_RECORD_SLOT && record->flags & TB_RECORD_INTACT)
+            tb_intact_load(tb_hot_device(&it->call->pool->hot, record->number), record);
     return tb_resident_load(it->call->pool, records, heat, count, it->unsure, &it->call->error);
 }
 
@@ -259,6 +278,9 @@ int tb_engine_recover(struct tb_call *call)
     TB_VOLUME_EACH (volume, pool)
         tb_volume_start(volume);
     tb_pool_doubt_store(pool);
+    tb_describer_start(pool);
+    tb_pool_retrieve(pool);
+    tb_describer_await(pool);
     return 0;
 }
 
@@ -275,6 +297,7 @@ int tb_engine_stop(struct tb_call *call)
     }
     TB_VOLUME_EACH (volume, pool)
         tb_volume_stop(volume);
+    tb_describer_stop(pool);
     tb_cooling_stop(pool);
     tb_journal_stop(&pool->hot);
     /* Twice, so that an image taken while the pool ran is too old to be trusted. */

@@ -1,8 +1,7 @@
 /* Residents on devices that fail.
  *
- * An extent that is lost keeps its slot, as a dirty one on a device that is out. That needs no
- * record of its own, and hides the store's older content until the extent is written whole or
- * trimmed. */
+ * An extent that is lost keeps its slot, as a dirty one on a device that is out. That hides the
+ * store's older content until the extent is written whole, trimmed or retrieved. */
 #include "base/units.h"
 #include "mover/mover.h"
 
@@ -32,6 +31,24 @@ bool tb_resident_needs_salvage(const struct tb_pool *pool, uint32_t slot)
     return is_out(pool, twin) || (is_out(pool, slot) && !tb_resident_is(pool, slot, TB_SLOT_LOST));
 }
 
+static void record_if_intact(struct tb_pool *pool, uint32_t slot)
+{
+    struct tb_slots *slots = &pool->hot.slots;
+    const struct tb_device *device = tb_hot_device(&pool->hot, slot);
+    if (!tb_set_has(&device->intact.slots, slot))
+        return;
+    struct tb_record record = {
+        .kind = TB_RECORD_SLOT,
+        .flags = tb_resident_is(pool, slot, TB_SLOT_MAPPED) ? TB_RECORD_MAPPED : 0,
+        .number = slot,
+        .key = slots->at[slot].key,
+        .blob = tb_slots_mask(slots, slot),
+        .blob_bytes = tb_resident_is(pool, slot, TB_SLOT_FULL) ? 0 : slots->mask_bytes};
+    tb_intact_describe(device, &record);
+    tb_journal_append(&pool->hot, record, TB_RECORD_LAZY);
+    tb_journal_publish(&pool->hot);
+}
+
 static void lose(struct tb_pool *pool, uint32_t slot)
 {
     struct tb_volume *volume = tb_resident_volume(pool, slot);
@@ -45,6 +62,7 @@ static void lose(struct tb_pool *pool, uint32_t slot)
     }
     tb_resident_set_wanted(volume, extent, false);
     tb_resident_set_lost(pool, slot, true);
+    record_if_intact(pool, slot);
 }
 
 /* Later writes reach only the copy that is left, so a flush must cover the record. */
@@ -119,7 +137,7 @@ void tb_resident_blame(struct tb_pool *pool, uint32_t slot, uint32_t other, bool
     }
     tb_device_suspect(device, code);
     if (!write && is_sound(pool, slot) && tb_resident_is(pool, slot, TB_SLOT_LINKED) &&
-        pool->hot.flights.guarded) {
+        !tb_is_shortage(code) && pool->hot.flights.guarded) {
         tb_slots_flag(&pool->hot.slots, slot, TB_SLOT_FAULTY, 0);
         pool->tending.faulty = true;
         tb_tender_call(pool);

@@ -3,6 +3,7 @@
 #include "sim.h"
 
 #include "pool/devices.h"
+#include "pool/reclaim.h"
 
 static int call_add(struct tb_call *call)
 {
@@ -228,7 +229,7 @@ static void return_alone(struct host *host, struct disk *stale)
     host_kill(host, true);
     for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
         disk->state = disk == stale ? DISK_WELL : DISK_MISSING;
-    if (host_try_start(host))
+    if (host_try_start(host, true))
         fail("a pool starts from a device that has been taken out");
     for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
         disk->state = DISK_WELL;
@@ -364,6 +365,214 @@ static void restore_old_image(struct host *host, struct disk *disk)
     host_start(host, false);
 }
 
+void devices_give_up(struct host *host, const char *message)
+{
+    unsigned harmed = 0;
+    size_t count = 0;
+    for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++) {
+        char flag[32];
+        tb_format(flag, sizeof flag, "--without %s", disk->path);
+        harmed += disk->harmed;
+        if (strstr(message, flag))
+            host->without[count++] = disk->path;
+    }
+    if (harmed < (host->exposed ? 1U : 2U))
+        fail("a start is refused, although only %u disks were harmed: %s", harmed, message);
+}
+
+static void end_somehow(struct host *host)
+{
+    if (chance(30))
+        host_stop(host);
+    else
+        host_kill(host, chance(50));
+}
+
+static uint64_t fingerprint(const struct host *host)
+{
+    uint64_t hash = tb_checksum(host->tail, host->tail_bytes, host->roll.membership);
+    for (const struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        hash = tb_checksum(disk->visible, disk->disk.size_bytes, hash);
+    return hash;
+}
+
+static void check_nothing_lost(struct host *host, const char *cause)
+{
+    struct tb_runs lost[VOLUMES] = {0};
+    order_run(host->process, "lost", call_lost, (struct order){.lost = lost}, true);
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (lost[volume].count > 0)
+            fail("volume %d has lost data to %s", volume, cause);
+}
+
+/* One start goes without it. That is either refused, and changes nothing, or costs nothing. */
+static void come_late(struct host *host, struct disk *disk)
+{
+    end_somehow(host);
+    uint64_t before = fingerprint(host);
+    disk->state = DISK_MISSING;
+    bool started = host_try_start(host, false);
+    disk->state = DISK_WELL;
+    if (!started && !host->exposed)
+        fail("a pool with two copies does not start without %s", disk->path);
+    if (!started && fingerprint(host) != before)
+        fail("a start that was refused has changed something");
+    host_start(host, false);
+    check_nothing_lost(host, "a disk that was late");
+}
+
+/* While the pool runs, stops or starts. A restart also makes twins equal that a write has split. */
+static void fill_up(struct host *host, struct disk *disk)
+{
+    disk->state = DISK_FULL;
+    host->process->short_of_room = true;
+    world.calm = false;
+    world.trouble_tick = world.tick;
+    load_for(host, roll(30));
+    run_for(roll(chance(50) ? 4 * TB_SECOND_US : 100 * TB_MS_US));
+    if (chance(50)) {
+        disk->state = DISK_WELL;
+        load_for(host, roll(10));
+    }
+    if (host->process->pool->twins == 0 && chance(40))
+        host_stop(host);
+    else
+        host_kill(host, chance(30));
+    if (disk->state == DISK_FULL && chance(50))
+        host_try_start(host, true);
+    disk->state = DISK_WELL;
+    host_start(host, false);
+    if (device_on(host, disk) && is_out(host, disk))
+        fail("%s is taken out for want of room", disk->path);
+}
+
+/* It is taken out while the pool runs, and is there again for the next start. */
+static void unplug(struct host *host, struct disk *disk)
+{
+    bool idle = chance(50);
+    if (idle) {
+        load_drain(host->process);
+        run_for(10 * TB_SECOND_US);
+        order_run(host->process, "flush", call_flush, (struct order){0}, true);
+    }
+    const struct tb_pool *pool = host->process->pool;
+    idle &= pool->hot.journal.appended == pool->hot.journal.durable && world.transfers == 0;
+    harm(host, disk, DISK_BROKEN);
+    /* The power goes before a flush can vouch for what the disk's cache held. */
+    order_run(host->process, "header", call_write_header, (struct order){0}, true);
+    struct tb_runs lost[VOLUMES] = {0};
+    order_run(host->process, "lost", call_lost, (struct order){.lost = lost}, true);
+    order_run(host->process, "flush", call_flush, (struct order){0}, true);
+    for (int i = 0; i < VOLUMES; i++)
+        tb_runs_clear(&lost[i]);
+    bool roomy = pool->lost * 2 < pool->hot.slots.free;
+    host_kill(host, true);
+    disk->state = DISK_WELL;
+    host->retrieve_unsynced = true;
+    host_start(host, false);
+    host->retrieve_unsynced = false;
+    if (idle && roomy)
+        check_nothing_lost(host, "a disk that came back intact");
+}
+
+/* The tail is still trusted, and must not be replayed over the image. */
+static void restore_under_live_tail(struct host *host, struct disk *disk)
+{
+    size_t bytes = disk->disk.size_bytes;
+    size_t slots_at = device_on(host, disk)->layout.slots_at;
+    bool running = chance(70);
+    if (!running)
+        host_kill(host, false);
+    uint8_t *image = memcpy(tb_alloc(bytes), disk->visible, bytes);
+    if (!running)
+        host_start(host, false);
+    load_for(host, roll(30));
+    load_drain(host->process);
+    run_for(TB_SECOND_US); /* for its next mark */
+    host_kill(host, false);
+    uint8_t *current = disk->visible;
+    disk->visible = image;
+    bool alone = __builtin_popcount(host->roll.trusted) == 1;
+    if (alone && memcmp(current + slots_at, image + slots_at, bytes - slots_at) != 0 &&
+        host_try_start(host, false))
+        fail("a pool starts from an old image of its only disk");
+    disk->visible = current;
+    if (!alone) {
+        disk_cut_power(disk);
+        harm(host, disk, DISK_WELL);
+        memcpy(disk->durable, image, bytes);
+        memcpy(disk->visible, image, bytes);
+    }
+    free(image);
+    host_start(host, false);
+}
+
+static struct tb_description lost_pool;
+
+static void note_reclaimed(void *context, const char *volume, enum tb_recovery_outcome outcome,
+                           const char *message)
+{
+    (void)context;
+    trace("volume %s: %d, %s", volume, outcome, message);
+}
+
+static int call_reclaim(struct tb_call *call)
+{
+    return tb_op_reclaim(call, &lost_pool, note_reclaimed, NULL);
+}
+
+static bool is_idle(const struct host *host)
+{
+    for (const struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
+        if (disk->transfers)
+            return false;
+    return true;
+}
+
+/* All its disks are blank. It gets back the volumes that are still its own, and only those. */
+static void wipe(struct host *host)
+{
+    int taken = chance(40) && host->timelines[0] ? 0 : -1;
+    struct host *other = taken < 0 ? NULL : other_than(host);
+    const struct process *process = host->process;
+    bool owned[VOLUMES];
+    for (int volume = 0; volume < VOLUMES; volume++)
+        owned[volume] = owner_of(volume) == host && volume != taken;
+    world.calm = false;
+    host_kill(host, true);
+    AWAIT(process->stopped && is_idle(host), 600, "a dead daemon's tasks");
+    run_for(30 * TB_SECOND_US); /* for its last commits */
+    if (other) {
+        order_run(other->process, "adopt", call_adopt,
+                  (struct order){.volume = taken, .force = true}, true);
+        host_open_volumes(other);
+    }
+    lost_pool = host->description;
+    host->description = (struct tb_description){0};
+    /* The description may be a moment behind. */
+    lost_pool.volume_count -= lost_pool.volume_count > 0 && chance(30);
+    host_free(host);
+    host_format(host);
+    tb_description_add_former(&lost_pool, lost_pool.pool_id);
+    memcpy(lost_pool.pool_id, host->description.pool_id, TB_ID_BYTES);
+    host_start(host, false);
+    if (chance(50)) {
+        order_start(host->process, "reclaim", call_reclaim, (struct order){0});
+        run_for(roll(20 * world.store_us));
+        process = host->process;
+        host_kill(host, chance(50));
+        AWAIT(process->stopped, 600, "a dead daemon's tasks");
+        run_for(30 * TB_SECOND_US);
+        host_start(host, false);
+    }
+    order_run(host->process, "reclaim", call_reclaim, (struct order){0}, true);
+    tb_description_clear(&lost_pool);
+    host_open_volumes(host);
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (owned[volume] != (owner_of(volume) == host))
+            fail("a recovery has %s volume %d", owned[volume] ? "left out" : "taken", volume);
+}
+
 static void lose_directory(struct host *host, const struct disk *known)
 {
     host_kill(host, true);
@@ -439,7 +648,7 @@ void devices_mishap(struct host *host)
     calm_down();
     load_for(host, roll(40));
     struct disk *disk = some_member(host);
-    uint64_t choice = count_devices(host) < 2 ? 19 : roll(27);
+    uint64_t choice = count_devices(host) < 2 ? (chance(50) ? 19 : 27 + roll(6)) : roll(41);
     if (choice < 4)
         fail_in_use(host, disk);
     else if (choice < 6)
@@ -458,8 +667,18 @@ void devices_mishap(struct host *host)
         wear_out(host, disk);
     else if (choice < 26)
         rot_map(host);
-    else
+    else if (choice < 27)
         stall(host);
+    else if (choice < 30)
+        fill_up(host, disk);
+    else if (choice < 33)
+        restore_under_live_tail(host, disk);
+    else if (choice < 36)
+        come_late(host, disk);
+    else if (choice < 39)
+        unplug(host, disk);
+    else
+        wipe(host);
     calm_down();
     load_scan(host->process);
 }

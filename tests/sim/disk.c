@@ -110,6 +110,24 @@ static bool is_refused(const struct disk *disk, const struct tb_io *io)
                                         (io->offset_bytes + io->length_bytes) / TB_SECTOR_BYTES);
 }
 
+static bool runs_short(const struct transfer *transfer)
+{
+    static const int codes[] = {-ENOSPC, -ENOSPC, -EDQUOT, -ENOMEM};
+    struct tb_io *io = transfer->io;
+    if (!chance(io->op == TB_IO_WRITE ? 70 : 3))
+        return false;
+    io->result = io->op == TB_IO_READ ? -ENOMEM : codes[roll(TB_COUNT(codes))];
+    trace("no room on %s: op %d at %ju", transfer->disk->path, io->op, (uintmax_t)io->offset_bytes);
+    world.trouble_tick = world.tick;
+    if (io->op == TB_IO_WRITE)
+        land_in_part(transfer->disk, transfer);
+    if (io->op == TB_IO_SYNC) {
+        disk_cut_power(transfer->disk);
+        transfer->process->short_of_room = false;
+    }
+    return true;
+}
+
 /* A failed sync loses what was in the cache, so a second one that succeeds cures nothing. */
 static void carry_out(const struct transfer *transfer)
 {
@@ -121,7 +139,7 @@ static void carry_out(const struct transfer *transfer)
             break;
         }
     }
-    if (is_refused(disk, io))
+    if (disk->state == DISK_FULL ? runs_short(transfer) : is_refused(disk, io))
         return;
     bool fault = roll(10000) < world.disk_faults;
     io->result = fault ? -EIO : 0;

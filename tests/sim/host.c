@@ -1,4 +1,5 @@
 /* Hosts and their daemons: starting, stopping, killing, and calling the engine. */
+#include "hot/tail.h"
 #include "mover/mover.h"
 #include "sim.h"
 
@@ -86,6 +87,21 @@ static int save_roll(struct tb_env *env, const struct tb_roll *roll, char *const
     return 0;
 }
 
+static int save_description(struct tb_env *env, const struct tb_description *description,
+                            struct tb_error *error)
+{
+    struct process *process = TB_CONTAINER(env, struct process, env);
+    struct tb_description *kept = &process->host->description;
+    (void)error;
+    if (process->dead)
+        return 0;
+    tb_description_clear(kept);
+    memcpy(kept->pool_id, description->pool_id, TB_ID_BYTES);
+    for (size_t i = 0; i < description->volume_count; i++)
+        tb_description_add_volume(kept, description->volumes[i].name, description->volumes[i].id);
+    return 0;
+}
+
 static struct process *spawn(struct host *host)
 {
     struct process *process = tb_alloc(sizeof *process);
@@ -95,6 +111,8 @@ static struct process *spawn(struct host *host)
     process->env = (struct tb_env){
         .mover = &process->mover.loop,
         .roll = host->roll,
+        .without = host->without,
+        .retrieve_unsynced = host->retrieve_unsynced,
         .tail = memcpy(tb_alloc_buffer(host->tail_bytes), host->tail, host->tail_bytes),
         .workers = 2,
         .now_us = now_us,
@@ -106,6 +124,7 @@ static struct process *spawn(struct host *host)
         .open_disk = open_disk,
         .close_disk = close_disk,
         .save_roll = save_roll,
+        .save_description = save_description,
         .set_cached = set_cached};
     struct tb_disk **next = process->env.disks;
     for (const struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
@@ -210,7 +229,7 @@ static void bury(void *argument, uint64_t tag)
 static void part(struct host *host, bool power)
 {
     struct process *process = host->process;
-    bool lossy = power || process->pool->hot.failure.code;
+    bool lossy = power || (process->pool->hot.failure.code && !process->short_of_room);
     process->dead = true;
     host->process = NULL;
     memcpy(host->tail, process->env.tail, host->tail_bytes);
@@ -273,7 +292,8 @@ void host_format(struct host *host)
                                    .zero_ranges = (uint32_t)(4 + roll(16)),
                                    .tail_bytes = TB_TRANSACTION_BYTES + 64 + (uint32_t)roll(4000),
                                    .segment_bytes = TB_BLOCK_BYTES * (uint32_t)(4 + roll(8))};
-    *host = (struct host){.tail_bytes = geometry.tail_bytes + 64, .exposed = !world.mirrors};
+    *host = (struct host){.tail_bytes = geometry.tail_bytes + TB_TAIL_EXTRA_BYTES,
+                          .exposed = !world.mirrors};
     host->tail = tb_alloc(host->tail_bytes);
     struct tb_header plan = {.geometry = geometry};
     uint64_t count = world.devices ? 2 + roll(2) : 1;
@@ -288,7 +308,7 @@ void host_format(struct host *host)
                                      .first = plan.geometry.slots,
                                      .slots = (uint32_t)(chance(75) ? 6 + roll(14) : 56),
                                      .entries = 512,
-                                     .cells = (uint32_t)(1 + roll(8))};
+                                     .cells = (uint32_t)(2 + roll(8))};
         plan.geometry.slots += member->slots;
         disk_init(disk, tb_layout_of(&geometry, member).end);
         disk->linked = true;
@@ -303,6 +323,7 @@ void host_free(struct host *host)
     for (struct disk *disk = host->disks; disk < host->disks + DISKS; disk++)
         disk_free(disk);
     free(host->tail);
+    tb_description_clear(&host->description);
     *host = (struct host){0};
 }
 
@@ -361,7 +382,9 @@ static bool recover(struct host *host, bool interrupt)
         AWAIT(order->over, 60, "recovery");
     bool over = order->over;
     bool recovered = over && order->call.result == 0;
-    if (over && !recovered && world.trouble_tick < tick)
+    if (over && order->call.result == -ENXIO)
+        devices_give_up(host, order->call.error.message);
+    else if (over && !recovered && world.trouble_tick < tick)
         fail("recovery has failed: %s", order->call.error.message);
     order->awaited = false;
     if (over)
@@ -369,10 +392,10 @@ static bool recover(struct host *host, bool interrupt)
     return recovered;
 }
 
-bool host_try_start(struct host *host)
+bool host_try_start(struct host *host, bool power)
 {
     int result = order_run(spawn(host), "recovery", tb_engine_recover, (struct order){0}, false);
-    host_kill(host, true);
+    host_kill(host, power);
     return result == 0;
 }
 
@@ -381,9 +404,10 @@ void host_start(struct host *host, bool interrupt)
     for (int tries = 0; !recover(host, interrupt && tries < 3); tries++) {
         if (tries > 200)
             fail("the pool does not recover");
-        host_kill(host, chance(50));
+        host_kill(host, !host->without[0] && chance(50));
     }
     struct process *process = host->process;
+    memset(host->without, 0, sizeof host->without);
     for (int lane = 0; lane < LANES; lane++) {
         loop_init(&process->loops[lane], process);
         process->lanes[lane] = tb_lane_create(process->pool, &process->loops[lane].loop);

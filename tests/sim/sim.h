@@ -3,6 +3,7 @@
 #ifndef TB_SIM_SIM_H
 #define TB_SIM_SIM_H
 
+#include "env/description.h"
 #include "pool/pool.h"
 
 #define EXTENT_BYTES   16384U
@@ -111,6 +112,7 @@ enum disk_state {
     DISK_HUNG,
     DISK_WORN, /* its slots take no writes */
     DISK_MISSING,
+    DISK_FULL, /* its filesystem is, so writes and now and then a sync fail */
 };
 
 struct disk {
@@ -283,8 +285,9 @@ struct process {
     struct tb_env env;
     struct host *host;
     struct tb_pool *pool;
-    bool dead;       /* it winds down, with no more effect on its disk or the oracle */
-    bool lost_cache; /* a sync has failed, so its reads may be stale */
+    bool dead;          /* it winds down, with no more effect on its disk or the oracle */
+    bool lost_cache;    /* a sync has failed, so its reads may be stale */
+    bool short_of_room; /* nothing but writes to a full disk has failed */
     bool stopping;
     bool stopped;
     struct loop mover;
@@ -300,6 +303,9 @@ struct process {
 struct host {
     struct disk disks[DISKS];
     struct tb_roll roll;
+    struct tb_description description;
+    char *without[DISKS + 1]; /* what the operator lets the next start give up */
+    bool retrieve_unsynced;
     bool exposed; /* since the last calm, dirty data may have had one copy */
     uint8_t *tail;
     uint8_t boot_id[TB_ID_BYTES];
@@ -346,8 +352,8 @@ void host_free(struct host *host);
 
 /* Starts the daemon, if need be several times: a recovery can fail or be cut short too. */
 void host_start(struct host *host, bool interrupt);
-/* A daemon that has to refuse to start. Returns whether it did start. */
-bool host_try_start(struct host *host);
+/* A daemon that has to refuse to start. Returns whether it did start, and ends it. */
+bool host_try_start(struct host *host, bool power);
 void host_kill(struct host *host, bool power);
 void host_stop(struct host *host);
 
@@ -436,6 +442,9 @@ void history_settle(void);
 
 void devices_operate(struct host *host);
 void devices_mishap(struct host *host);
+
+/* A start has refused to go on without a disk, and the operator does as `message` says. */
+void devices_give_up(struct host *host, const char *message);
 
 /* Judges and mends what is lost, replaces what has failed, and waits for full redundancy. */
 void devices_calm_down(struct host *host);

@@ -91,7 +91,11 @@ def test_with_one_copy_what_is_lost_is_listed_and_never_served_stale(new_pool, b
     newer = noise(SIZE, 1)
     write(disk, newer)
     disk.flush()
-    disk = lose(pool, 1)
+    pool.kill()
+    pool.device_path(1).unlink()
+    assert "Volume vol: it has lost data" in pool.run("recover", "--without",
+                                                      pool.device_path(1)).stdout
+    disk = pool.start().connect()
 
     lost = [(run["offset"], run["length"]) for run in pool.json("device", "lost")["lost"]]
     extents = {at for start, length in lost for at in range(start, start + length, 64 * KIB)}

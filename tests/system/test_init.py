@@ -103,3 +103,63 @@ def test_the_library_exports_its_header_and_nothing_else():
         ["nm", "--dynamic", "--defined-only", "--format=just-symbols",
          BIN.parent / "lib/libtierblk.so"], text=True).split()
     assert {symbol for symbol in symbols if not symbol.startswith("_")} == declared
+
+
+def shared(*paths):
+    """Those that another user may open."""
+    return [path for path in paths if not path.is_symlink() and path.stat().st_mode & 0o077]
+
+
+def made_beforehand(path):
+    path.touch()
+    os.truncate(path, 16 * MIB)
+    path.chmod(0o666)
+    return path
+
+
+def test_files_that_were_made_beforehand_become_private(new_pool, scratch):
+    pool = new_pool()
+    pool.path.mkdir()
+    pool.path.chmod(0o775)
+    first, second, log = (made_beforehand(scratch / name) for name in ("first", "second", "log"))
+    os.truncate(log, 0)
+    pool.run("init", "--hot", first, umask=0)
+    assert shared(first, pool.path, *pool.path.iterdir()) == []
+    pool.start(umask=0).run("device", "add", second)
+    pool.set(access_log=log)
+    assert shared(second, log, *pool.path.iterdir()) == []
+    pool.stop()
+
+    files = [first, second, log, pool.path, *(pool.path / name for name in
+                                              ("journal.tail", "pool-id", "description"))]
+    for path in files:
+        path.chmod(0o755)
+    pool.start().stop()
+    assert shared(*files) == []
+
+    (pool.path / "pool-id").unlink()
+    first.chmod(0o644)
+    pool.run("init", "--reassemble", "--hot", first)
+    assert shared(first) == []
+
+    for path in first, second:
+        path.unlink()
+        made_beforehand(path)
+    pool.run("recover")
+    assert shared(first, second) == []
+
+
+def test_what_is_somebody_elses_keeps_its_mode(new_pool, scratch):
+    pool, data = new_pool(), made_beforehand(scratch / "data")
+    data.write_bytes(noise(MIB))
+    assert "holds data" in pool.fails("init", "--hot", data)
+    pool.path.mkdir()
+    pool.path.chmod(0o1777)
+    assert "shared with other users" in pool.fails("init")
+    assert shared(data, pool.path) == [data, pool.path]
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="needs the privilege to give a file away")
+def test_another_users_file_is_refused(new_pool, scratch):
+    os.chown(path := made_beforehand(scratch / "theirs"), 12345, 12345)
+    assert "another user" in new_pool().fails("init", "--hot", path)

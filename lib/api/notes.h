@@ -1,0 +1,24 @@
+/* The two files that describe a pool in its directory. They are text, so that an operator can mend
+ * a path or an endpoint when no daemon can run. These calls block. */
+#ifndef TB_API_NOTES_H
+#define TB_API_NOTES_H
+
+#include "env/description.h"
+
+#define TB_POOL_DESCRIPTION "description" /* the pool as it is */
+#define TB_POOL_RECOVERY    "recovery"    /* what a recovery has yet to bring back */
+
+struct tb_notes {
+    struct tb_description description;
+    bool sparse; /* the devices that are files have holes */
+    bool served; /* the pool has been in use since its recovery began */
+};
+
+/* Fails with -ENOENT if there is no such file. Clear the description whatever the result. */
+int tb_notes_read(const char *directory, const char *name, struct tb_notes *notes,
+                  struct tb_error *error);
+
+int tb_notes_write(const char *directory, const char *name, const struct tb_notes *notes,
+                   struct tb_error *error);
+
+#endif

@@ -1,0 +1,148 @@
+/* The store says which volumes are the pool's: the description may be a moment behind. It serves to
+ * notice what the store lacks, so that a wrong or empty one never passes for an empty pool. */
+#include "pool/reclaim.h"
+
+#include "cold/marker.h"
+#include "pool/describe.h"
+#include "pool/keyring.h"
+#include "pool/pool.h"
+
+static struct tb_chain chain_of(struct tb_pool *pool, const char *name)
+{
+    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
+    tb_format(chain.name, sizeof chain.name, "%s", name);
+    return chain;
+}
+
+/* A name that the store has never had leaves the commit's number 0. */
+static int read_latest(struct tb_call *call, const char *name, struct tb_commit *commit)
+{
+    struct tb_chain chain = chain_of(call->pool, name);
+    struct tb_asker asker = tb_call_asker(call);
+    return tb_chain_latest(&chain, commit, &asker);
+}
+
+static int refuse_store(struct tb_call *call, const char *what)
+{
+    return tb_fail(&call->error, -ENOMEDIUM,
+                   "the store %s %s, so it is not this pool's or is not mounted: put that right, "
+                   "and run `tierblk recover`",
+                   call->pool->settings.store.url, what);
+}
+
+static int check_marker(struct tb_call *call)
+{
+    struct tb_chain chain = chain_of(call->pool, "probe");
+    struct tb_asker asker = tb_call_asker(call);
+    struct tb_marker marker;
+    int result = tb_marker_read(&chain, &marker, &asker);
+    return result == -ENOENT ? refuse_store(call, "is empty") : result;
+}
+
+/* One volume is enough: the trouble of any other is its own. */
+static int check_volumes(struct tb_call *call, const struct tb_description *lost)
+{
+    for (size_t i = 0; i < lost->volume_count; i++) {
+        struct tb_commit commit;
+        int result = read_latest(call, lost->volumes[i].name, &commit);
+        if (result < 0)
+            return tb_is_damage(result) ? 0 : result;
+        if (commit.number > 0 && (memcmp(commit.volume_id, lost->volumes[i].id, TB_ID_BYTES) == 0 ||
+                                  tb_description_has_id(lost, commit.owner)))
+            return 0;
+    }
+    if (lost->volume_count == 0)
+        return 0;
+    char what[TB_NAME_MAX + 64];
+    tb_format(what, sizeof what, "has none of the pool's volumes, such as %s",
+              lost->volumes[0].name);
+    return refuse_store(call, what);
+}
+
+int tb_op_check_store(struct tb_call *call, const struct tb_description *lost)
+{
+    struct tb_settings settings;
+    bool renewed = false;
+    int result = tb_settings_load(&settings, lost->settings, NULL, &call->error);
+    if (result == 0)
+        result = tb_pool_configure(call->pool, lost->settings, &settings, &call->error);
+    if (result == 0)
+        result = check_marker(call);
+    if (result == 0)
+        result = tb_keyring_open(call->pool, &renewed, &call->error);
+    return result < 0 ? result : check_volumes(call, lost);
+}
+
+struct reclaim {
+    struct tb_call *call;
+    const struct tb_description *lost;
+    tb_reclaimed_fn *visit;
+    void *context;
+};
+
+/* Why the volume is no longer the pool's, or NULL. */
+static const char *why_gone(const struct reclaim *it, const struct tb_commit *commit)
+{
+    if (commit->state == TB_COMMIT_DESTROYED)
+        return "it has been destroyed";
+    if (commit->state == TB_COMMIT_RELEASED)
+        return "it has been released; `tierblk adopt` takes it";
+    return tb_description_has_id(it->lost, commit->owner) ? NULL : "another pool has adopted it";
+}
+
+/* Fails only if going on with the next volume is pointless. */
+static int reclaim_volume(const struct reclaim *it, const char *name, bool described)
+{
+    struct tb_call *call = it->call;
+    struct tb_commit commit;
+    if (tb_volume_find(call->pool, name))
+        return 0;
+    call->error = (struct tb_error){0};
+    int result = read_latest(call, name, &commit);
+    if (result == 0 && commit.number == 0)
+        result = tb_fail(&call->error, -ENOENT,
+                         "the store has no commit of it; put its objects back, and recover again");
+    const char *gone = result == 0 ? why_gone(it, &commit) : NULL;
+    if (!described && (gone || tb_is_damage(result)))
+        return 0;
+    if (gone) {
+        it->visit(it->context, name, TB_RECOVERY_GONE, gone);
+        return 0;
+    }
+    if (result == 0)
+        result =
+            tb_op_adopt(call, name, (struct tb_adoption){.force = true, .owner = commit.owner});
+    if (result == 0) {
+        it->visit(it->context, name, TB_RECOVERY_RESTORED, "it is back at its last checkpoint");
+        return 0;
+    }
+    if (result == -ECANCELED || tb_hot_check(&call->pool->hot, &call->error) < 0)
+        return result;
+    it->visit(it->context, name, TB_RECOVERY_FAILED,
+              call->error.message[0] ? call->error.message : strerror(-result));
+    return check_marker(call);
+}
+
+static int reclaim_listed(void *context, const struct tb_store_object *folder)
+{
+    const struct reclaim *it = context;
+    struct tb_chain chain = chain_of(it->call->pool, "");
+    if (!tb_volume_folder_parse(&chain, folder->key) || tb_description_find(it->lost, chain.name))
+        return 0;
+    return reclaim_volume(it, chain.name, false);
+}
+
+int tb_op_reclaim(struct tb_call *call, const struct tb_description *lost, tb_reclaimed_fn *visit,
+                  void *context)
+{
+    struct reclaim it = {call, lost, visit, context};
+    struct tb_chain chain = chain_of(call->pool, "");
+    struct tb_asker asker = tb_call_asker(call);
+    int result = check_marker(call);
+    for (size_t i = 0; i < lost->volume_count && result == 0; i++)
+        result = reclaim_volume(&it, lost->volumes[i].name, true);
+    if (result == 0)
+        result = tb_chain_list(&chain, TB_VOLUMES_PREFIX, true, reclaim_listed, &it, &asker);
+    tb_describer_await(call->pool);
+    return result;
+}
