@@ -141,3 +141,16 @@ def test_a_failed_export_leaves_no_file(new_pool, proxy, scratch):
     with proxy.fault("answer", op="GET", status=500):
         assert "cannot read vol" in pool.fails("export", "vol", scratch / "out")
     assert not list(scratch.glob("out*"))
+
+
+def test_a_signal_ends_an_export_that_is_waiting(new_pool, proxy, scratch):
+    pool = new_pool().init(cold=proxy, cold_timeout="off", store_timeout="1h").start()
+    write(pool.create(), noise(MIB))
+    pool.run("demote", "vol")
+    with proxy.fault("hold", op="GET", key="packs/") as held:
+        child = pool.spawn("export", "vol", scratch / "out")
+        held.wait()
+        child.terminate()
+        assert child.wait(60) == 1
+    assert "interrupted" in child.stderr.read()
+    assert not list(scratch.glob("out*"))

@@ -30,7 +30,8 @@ static struct piece take_piece(struct copy *copy, const struct image *source)
     if (copy->plan)
         copy->next_bytes = run ? tb_max(copy->next_bytes, run->first) : copy->size_bytes;
     struct piece piece = {.offset = copy->next_bytes};
-    if (piece.offset >= copy->size_bytes || !copy->budget_bytes || copy->error.code)
+    if (piece.offset >= copy->size_bytes || !copy->budget_bytes || copy->error.code ||
+        *copy->interrupted)
         return piece;
     if (run) {
         copy->data_end_bytes = run->end;
@@ -89,8 +90,6 @@ static int read_piece(const struct worker *worker, struct piece piece, uint8_t *
 static int copy_piece(const struct worker *worker, struct piece piece, uint8_t *data,
                       struct tb_error *error)
 {
-    if (*worker->copy->interrupted)
-        return tb_fail(error, -EINTR, "the %s was interrupted", worker->copy->label);
     if (piece.zero)
         return image_zero(worker->target, piece.bytes, piece.offset, error);
     int result = read_piece(worker, piece, data, error);
@@ -149,6 +148,8 @@ int copy_some(struct copy *copy, uint64_t budget_bytes, struct tb_error *error)
         if (workers[i].started)
             pthread_join(workers[i].thread, NULL);
     cli_progress_end();
+    if (*copy->interrupted)
+        return tb_fail(error, -EINTR, "the %s was interrupted", copy->label);
     if (copy->error.code)
         *error = copy->error;
     return copy->error.code;

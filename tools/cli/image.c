@@ -5,10 +5,15 @@
 
 #include <fcntl.h>
 #include <libnbd.h>
+#include <stdatomic.h>
+#include <sys/socket.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #define REQUEST_BYTES TB_GIB /* for zeroing and for status, whose lengths have 32 bits */
+
+/* Copies of the open connections' descriptors, which libnbd may close at any time; else 0. */
+static _Atomic int lifelines[8];
 
 static int fail_nbd(const struct image *image, const char *action, struct tb_error *error)
 {
@@ -38,7 +43,14 @@ static int finish_nbd(struct image *image, int connected, struct tb_error *error
 {
     int64_t size_bytes = connected < 0 ? -1 : nbd_get_size(image->nbd);
     image->size_bytes = (uint64_t)size_bytes;
-    return size_bytes < 0 ? fail_nbd(image, "open", error) : 0;
+    if (size_bytes < 0)
+        return fail_nbd(image, "open", error);
+    for (size_t i = 0; i < TB_COUNT(lifelines) && !image->lifeline; i++)
+        if (lifelines[i] == 0) {
+            image->lifeline = &lifelines[i];
+            lifelines[i] = fcntl(nbd_aio_get_fd(image->nbd), F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+        }
+    return 0;
 }
 
 static int open_file(struct image *image, bool write, struct tb_error *error)
@@ -100,8 +112,20 @@ bool image_is_same_export(const struct image *image, const struct image *other)
     return same;
 }
 
+void image_hang_up(void)
+{
+    int saved = errno;
+    for (size_t i = 0; i < TB_COUNT(lifelines); i++)
+        if (lifelines[i] > 0)
+            shutdown(lifelines[i], SHUT_RDWR);
+    errno = saved;
+}
+
 void image_close(struct image *image)
 {
+    int lifeline = image->lifeline ? atomic_exchange(image->lifeline, 0) : 0;
+    if (lifeline > 0)
+        close(lifeline);
     if (image->nbd) {
         nbd_shutdown(image->nbd, 0);
         nbd_close(image->nbd);

@@ -10,6 +10,7 @@ struct image {
     uint64_t size_bytes;
     int fd;                 /* or -1 */
     struct nbd_handle *nbd; /* or NULL */
+    _Atomic int *lifeline;  /* of an NBD connection, for image_hang_up */
     bool blank;             /* it is new, so zeros need not be written */
 };
 
@@ -28,6 +29,9 @@ int image_open_volume(struct image *image, const char *pool, const char *volume,
 
 /* Whether two NBD exports say that they are the same volume. */
 bool image_is_same_export(const struct image *image, const struct image *other);
+
+/* Makes all I/O on NBD images fail, also that which is waiting. It suits a signal handler. */
+void image_hang_up(void);
 
 void image_close(struct image *image);
 

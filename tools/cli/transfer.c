@@ -13,6 +13,7 @@ static void note_interrupt(int number)
 {
     (void)number;
     interrupted = true;
+    image_hang_up();
 }
 
 struct copy transfer_begin(const struct cli *cli, bool inward)
