@@ -22,8 +22,9 @@ static int watch(CURL *handle, curl_socket_t fd, int what, void *context, void *
     if (what == CURL_POLL_REMOVE) {
         epoll_ctl(poller->epoll_fd, EPOLL_CTL_DEL, fd, NULL);
         poller->dropped_fd = fd;
-    } else if (epoll_ctl(poller->epoll_fd, known ? EPOLL_CTL_MOD : EPOLL_CTL_ADD, fd, &event) ==
-               0) {
+    } else if ((known && epoll_ctl(poller->epoll_fd, EPOLL_CTL_MOD, fd, &event) == 0) ||
+               epoll_ctl(poller->epoll_fd, EPOLL_CTL_ADD, fd, &event) == 0) {
+        /* A known number may be a new socket: libcurl closes some without saying so. */
         curl_multi_assign(poller->multi, fd, poller);
     } else {
         /* The transfer stalls and is tried again. An error from here would end them all. */

@@ -3,6 +3,7 @@
 #ifndef TB_STORE_S3_H
 #define TB_STORE_S3_H
 
+#include "store/connections.h"
 #include "store/http.h"
 #include "store/session.h"
 #include "store/sigv4.h"
@@ -13,6 +14,10 @@ struct tb_transfer {
     struct tb_event link; /* in a backlog */
     struct tb_store_request *request;
     struct tb_session *session;
+
+    /* A DELETE may go in batches, each a transfer of its own. */
+    uint32_t first_key;
+    uint32_t batch_keys;
 
     /* What is sent. */
     char body_sha256[TB_SHA256_HEX_BYTES]; /* or TB_UNSIGNED_PAYLOAD */
@@ -29,13 +34,26 @@ struct tb_transfer {
     /* How far it is. */
     CURL *handle;
     LIST_ENTRY(tb_transfer) moving; /* once it has a handle */
+    struct tb_route route;
     bool connected;
+    bool is_sending; /* an upload, until the server has all of it */
+    uint64_t started_us;
     uint64_t moved_us;
-    uint64_t sent_bytes;
+    uint64_t delivered_us;
+    uint64_t progress;           /* as in tb_traffic, at the last look */
+    uint64_t acked_before_bytes; /* on its connection, by earlier transfers */
+    uint64_t sent_bytes;         /* to libcurl */
+    uint64_t delivered_bytes;
     uint64_t received_bytes; /* of an object */
     struct tb_body reply;    /* unless it is an object */
     char detail[CURL_ERROR_SIZE];
 };
+
+static inline struct tb_transfer *tb_s3_pop(struct tb_events *backlog)
+{
+    struct tb_event *link = tb_events_pop(backlog);
+    return link ? TB_CONTAINER(link, struct tb_transfer, link) : NULL;
+}
 
 /* HTTP has no empty range. */
 static inline uint64_t tb_s3_asked_bytes(const struct tb_store_request *request)
@@ -52,8 +70,21 @@ void tb_s3_make_body(struct tb_transfer *transfer);
 /* Signs the request and makes `handle`. */
 void tb_s3_make_handle(struct tb_transfer *transfer);
 
-/* Sets the request's outcome. */
-void tb_s3_judge(const struct tb_transfer *transfer, CURLcode code);
+/* Brings `moved_us` up to date, and returns about how much of the body has reached the server.
+ * `slow_link_us` is when a transfer that has been under way for long last moved. */
+uint64_t tb_s3_sample(struct tb_transfer *transfer, uint64_t *slow_link_us);
+
+/* For how long the transfer may move no byte, or TB_NEVER. */
+uint64_t tb_s3_stall_ms(const struct tb_transfer *transfer, uint64_t slow_link_us);
+
+/* For how long a transfer that starts now may take to connect. */
+uint64_t tb_s3_connect_ms(const struct tb_transfer *transfer, uint64_t slow_link_us);
+
+/* The most keys to delete at once, after a DELETE that has ended while that was `most_keys`. */
+uint32_t tb_s3_next_batch_keys(const struct tb_transfer *transfer, uint32_t most_keys);
+
+/* Sets the request's outcome, and returns what it says about the way to the server. */
+enum tb_route_outcome tb_s3_judge(const struct tb_transfer *transfer, CURLcode code);
 
 /* Sets the outcome of a LIST, or returns false if the reply is not a listing. */
 bool tb_s3_read_listing(const struct tb_transfer *transfer);

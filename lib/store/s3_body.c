@@ -22,10 +22,10 @@ static void write_deletion(struct tb_transfer *transfer)
 {
     struct tb_body *document = &transfer->document;
     add_markup(document, "<Delete " S3_XMLNS "><Quiet>true</Quiet>");
-    for (uint32_t i = 0; i < transfer->request->object_count; i++) {
+    for (uint32_t i = 0; i < transfer->batch_keys; i++) {
         add_markup(document, "<Object><Key>");
         tb_xml_escape(document, transfer->session->bucket.prefix);
-        tb_xml_escape(document, transfer->request->objects[i].key);
+        tb_xml_escape(document, transfer->request->objects[transfer->first_key + i].key);
         add_markup(document, "</Key></Object>");
     }
     add_markup(document, "</Delete>");

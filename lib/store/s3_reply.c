@@ -247,20 +247,27 @@ static void judge_breakdown(const struct tb_transfer *transfer, CURLcode code)
 {
     struct tb_error why;
     bool resent = code == CURLE_ABORTED_BY_CALLBACK || code == CURLE_SEND_FAIL_REWIND;
-    int result = tb_http_explain(code, resent ? "the connection was closed" : transfer->detail,
-                                 transfer->host, &why);
+    const char *detail = resent ? "the connection was closed" : transfer->detail;
+    if (code == CURLE_COULDNT_CONNECT && transfer->route.socket_errno)
+        detail = strerror(transfer->route.socket_errno);
+    int result = tb_http_explain(code, detail, transfer->host, &why);
     tb_store_fail(transfer->request, result == -EIO ? TB_STORE_UNAVAILABLE : TB_STORE_REFUSED, "%s",
                   why.message);
 }
 
-void tb_s3_judge(const struct tb_transfer *transfer, CURLcode code)
+enum tb_route_outcome tb_s3_judge(const struct tb_transfer *transfer, CURLcode code)
 {
     long status = tb_http_status(transfer->handle);
     bool overran = transfer->received_bytes > tb_s3_asked_bytes(transfer->request);
     /* A server that refuses an upload may answer and close before all of it is sent. */
-    bool refused_early = status >= 300 && tb_xml_walk(&transfer->reply, "Error", NULL, NULL);
-    if (code != CURLE_OK && !overran && !refused_early)
+    bool is_s3_error = status >= 300 && tb_xml_walk(&transfer->reply, "Error", NULL, NULL);
+    if (code != CURLE_OK && !overran && !is_s3_error) {
         judge_breakdown(transfer, code);
-    else if (status / 100 != 2 || !judge_success(transfer, status))
+        return code == CURLE_OPERATION_TIMEDOUT ? TB_ROUTE_DEAD : TB_ROUTE_BROKEN;
+    }
+    if (status / 100 != 2 || !judge_success(transfer, status))
         judge_error(transfer, status);
+    if (status < 500 || status == 501 || strstr(tb_body_text(&transfer->reply), "SlowDown"))
+        return TB_ROUTE_ANSWERED;
+    return is_s3_error ? TB_ROUTE_SERVER_ERROR : TB_ROUTE_DEAD;
 }

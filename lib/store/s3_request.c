@@ -2,8 +2,6 @@
 #include "store/s3.h"
 
 #include <inttypes.h>
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <time.h>
 
 #define BUFFER_BYTES  (128L * 1024)
@@ -171,22 +169,17 @@ static size_t receive_body(char *data, size_t size, size_t count, void *context)
  * conditional PUT would then meet its own object, and the engine not know that it tried twice. */
 static int send_only_once(void *context, char *ip, char *own_ip, int port, int own_port)
 {
-    (void)ip, (void)own_ip, (void)port, (void)own_port;
+    (void)own_ip;
     struct tb_transfer *transfer = context;
+    tb_route_connected(&transfer->route, ip, port, own_port);
     if (transfer->connected)
         return CURL_PREREQFUNC_ABORT;
     transfer->connected = true;
     transfer->moved_us = tb_clock_us();
+    struct tb_traffic traffic;
+    if (transfer->request->op == TB_STORE_PUT && tb_route_traffic(&transfer->route, &traffic))
+        transfer->acked_before_bytes = traffic.acked_bytes;
     return CURL_PREREQFUNC_OK;
-}
-
-/* Megabytes waiting in the socket would make a slow uplink look stalled. */
-static int limit_unsent(void *context, curl_socket_t socket, curlsocktype purpose)
-{
-    (void)context, (void)purpose;
-    int bytes = 2 * BUFFER_BYTES;
-    setsockopt(socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &bytes, sizeof bytes);
-    return CURL_SOCKOPT_OK;
 }
 
 static void set_options(struct tb_transfer *transfer)
@@ -203,7 +196,6 @@ static void set_options(struct tb_transfer *transfer)
     curl_easy_setopt(handle, CURLOPT_WRITEDATA, transfer);
     curl_easy_setopt(handle, CURLOPT_PREREQFUNCTION, send_only_once);
     curl_easy_setopt(handle, CURLOPT_PREREQDATA, transfer);
-    curl_easy_setopt(handle, CURLOPT_SOCKOPTFUNCTION, limit_unsent);
     if (strcmp(method, "GET") == 0)
         return;
     curl_easy_setopt(handle, CURLOPT_UPLOAD, 1L);

@@ -3,7 +3,6 @@ requests, and what it makes of each odd reply."""
 
 import calendar
 import email.utils
-import subprocess
 import time
 from urllib.parse import urlsplit
 
@@ -13,7 +12,7 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
 from harness import MIB, free_port, noise
-from harness.proxy import Proxy
+from harness.proxy import Proxy, make_certificate
 from harness.store import fails, ok
 
 PATH, VIRTUAL = 1, 2
@@ -127,14 +126,6 @@ def test_new_options_apply_to_later_requests(store, proxy):
     fails(store.get("k"), "unavailable", "no answer from 127.0.0.1")
     ok(store.call("configure"))
     ok(store.get("k"))
-
-
-def make_certificate(path):
-    subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
-                    "ec_paramgen_curve:P-256", "-nodes", "-subj", f"/CN={path.name}", "-addext",
-                    "subjectAltName=IP:127.0.0.1", "-keyout", path, "-out", path],
-                   check=True, capture_output=True)
-    return path
 
 
 def test_https_verifies_the_server(new_store, bucket, scratch):

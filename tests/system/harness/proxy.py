@@ -20,6 +20,14 @@ from urllib.parse import urlsplit
 from .environment import ROOT, wait_until
 
 
+def make_certificate(path):
+    subprocess.run(["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
+                    "ec_paramgen_curve:P-256", "-nodes", "-subj", f"/CN={path.name}", "-addext",
+                    "subjectAltName=IP:127.0.0.1", "-keyout", path, "-out", path],
+                   check=True, capture_output=True)
+    return path
+
+
 class Fault:
     def __init__(self, proxy, name):
         self.proxy, self.name = proxy, name
