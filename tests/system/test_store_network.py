@@ -13,8 +13,6 @@ from harness.proxy import Proxy, make_certificate
 from harness.relay import Relay
 from harness.store import fails, ok
 
-pytestmark = pytest.mark.threads
-
 STALL_MS = 2000  # far more than a request takes, also on a loaded machine
 FIRST_WINDOW = 8
 EMPTY_PAGE = {"status": 200,
@@ -159,6 +157,7 @@ def test_a_delete_gets_time_for_each_key(new_store, proxy):
     assert len(proxy.requests()) == 1
 
 
+@pytest.mark.threads
 def test_a_delete_that_takes_too_long_goes_in_batches_until_they_are_quick(new_store, proxy):
     store = new_store(proxy, stall_ms=100)
     with proxy.fault("hold", op="DELETE"):
@@ -187,6 +186,7 @@ def held_uploads(store, proxy, count, expected):
     return on_the_wire
 
 
+@pytest.mark.threads
 def test_the_number_of_uploads_grows_with_answers_up_to_a_limit(new_store, proxy):
     store = new_store(proxy)
     assert held_uploads(store, proxy, 60, FIRST_WINDOW) == FIRST_WINDOW
@@ -221,6 +221,7 @@ def test_waiting_for_its_turn_is_no_stall(new_store, proxy):
     all_ok(start_puts(new_store(proxy, stall_ms=STALL_MS), 5 * FIRST_WINDOW))
 
 
+@pytest.mark.threads
 def test_a_waiting_upload_meets_its_deadline_and_a_cancel(new_store, proxy):
     store = new_store(proxy)
     with proxy.fault("hold") as held:
@@ -238,6 +239,7 @@ def test_in_an_outage_the_waiting_uploads_fail_too(new_store, proxy):
         assert len(held.requests()) < 100
 
 
+@pytest.mark.threads
 def test_connections_take_a_quarter_of_the_descriptors_and_give_them_back(new_store, proxy):
     store = new_store(proxy, launcher=["prlimit", "--nofile=64"])
 

@@ -11,7 +11,7 @@ from botocore.auth import S3SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 
-from harness import MIB, free_port, noise
+from harness import MIB, free_port, noise, wait_until
 from harness.proxy import Proxy, make_certificate
 from harness.store import fails, ok
 
@@ -320,7 +320,7 @@ def test_the_buckets_region_is_learnt(store, proxy, fault):
     fails(store.get("k"), "unavailable")
     ok(store.get("k"))
     assert "/eu-north-1/s3/" in proxy.requests()[-1]["headers"]["authorization"]
-    assert "eu-north-1" in store.log()
+    wait_until(lambda: "eu-north-1" in store.log())
 
 
 def test_the_servers_time_is_learnt_and_unlearnt(store, proxy):
@@ -339,4 +339,5 @@ def test_a_versioned_bucket_is_pointed_out_once(store, proxy):
     proxy.fault("answer", status=200, body="", headers={"etag": "x", "x-amz-version-id": "v1"})
     ok(store.put("a"))
     ok(store.put("b"))
+    store.close()  # which writes out the log
     assert store.log().count("versioned") == 1
