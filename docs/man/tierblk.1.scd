@@ -43,7 +43,12 @@ a command covers the whole volume.
 
 *recover* [*--hot* _PATH_[:_SIZE_]]... [*--warm* _PATH_[:_SIZE_]]... [*--without* _DEVICE_]...
 	Format a blank or replaced drive, and bring the pool's volumes back from the
-	store. *--without* goes on without a device, giving up what only it holds.
+	store. The daemon must not be running. Without options it takes the same paths
+	and sizes, and it never formats a device that holds anything. If no device has
+	the map, the pool is made anew: *--hot* and *--warm* then name all its devices,
+	and the volumes come back at their last checkpoints, with their settings and
+	attachments. *--without* goes on without a device, named by its path or its id,
+	giving up what only it holds. If it is interrupted, run it again.
 
 *device* *add* _PATH_[:_SIZE_] [*--warm*], *device* *remove* _PATH_
 	Add or remove a device while the pool is in use. It returns once the data has
@@ -177,8 +182,8 @@ a command covers the whole volume.
 
 # ENVIRONMENT
 
-*TIERBLK_POOL* names the pool. *NO_COLOR* keeps the heat map plain. *init* and
-*serve* find the S3 endpoint, region and credentials in the usual *AWS\_\**
+*TIERBLK_POOL* names the pool. *NO_COLOR* keeps the heat map plain. *init*,
+*recover* and *serve* find the S3 endpoint, region and credentials in the usual *AWS\_\**
 variables and files. *init* saves an endpoint and a region from the variables as
 settings.
 

@@ -14,7 +14,9 @@ tierblkd - serve a tierblk pool
 Locks and recovers one pool, serves its volumes over NBD and ublk, and moves
 their data between its devices and the store. It stays in the foreground,
 logs to stderr, and tells systemd when it is ready. It starts while the store is
-down.
+down. It refuses to start without a device that has the only copy of anything.
+With the setting *auto-recover*, it does as *tierblk recover* when it finds a
+device blank, which needs the store.
 
 SIGTERM, SIGINT and SIGHUP stop it cleanly: commands are cancelled, and all that
 was acknowledged is made durable on the devices. It then checkpoints every volume
