@@ -2,6 +2,7 @@
 
 from harness import KIB, MIB, wait_until
 from rig.drives import VolatileDrive, make_image
+from rig.guest import HANG_S
 from rig.load import assert_holds, fio, noise_file, write
 from rig.pool import Pool
 
@@ -21,6 +22,23 @@ def test_init_refuses_a_drive_that_holds_something(guest, new_pool):
     guest.run(f"wipefs -a {SPARE}; mkfs.ext4 -qF {SPARE}; mount {SPARE} /mnt/volume")
     pool.fails(f"init --hot {SPARE}")
     guest.run(f"umount /mnt/volume; e2fsck -fn {SPARE}")
+
+
+def test_a_blank_drive_is_recovered_with_its_attachments(guest, new_pool, scratch):
+    guest.run(f"blkdiscard -fz {SPARE}")
+    pool = new_pool().init(hot=SPARE, auto_recover="on").start()
+    write(guest, data := noise_file(scratch, MIB), pool.attach("vol", "16M"))
+    pool.run("checkpoint vol")
+    pool.stop()
+    guest.run(f"blkdiscard -fz {SPARE}; mkfs.ext4 -qF {SPARE}")
+    assert "left alone" in pool.fails("recover")
+    guest.run(f"e2fsck -fn {SPARE}; blkdiscard -fz {SPARE}")
+    pool.start()
+    wait_until(lambda: "/dev/" in pool.run("list"), "the attachment", HANG_S)
+    assert_holds(guest, pool.attach("vol"), data)
+    pool.run("detach vol")
+    pool.stop()
+    guest.run(f"blkdiscard -fz {SPARE}")
 
 
 def test_a_pool_on_a_drive_with_4_kib_sectors(guest, new_pool):

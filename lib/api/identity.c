@@ -4,10 +4,18 @@
 #include "hot/layout.h"
 #include "os/disk.h"
 #include "os/file.h"
+#include "os/thread.h"
 
 #include <dirent.h>
+#include <pthread.h>
+#include <stdatomic.h>
 #include <sys/stat.h>
+#include <time.h>
 #include <unistd.h>
+
+enum {
+    PATIENCE_S = 30
+};
 
 bool tb_identity_read(const char *path, uint8_t pool_id[TB_ID_BYTES])
 {
@@ -25,6 +33,50 @@ bool tb_identity_read(const char *path, uint8_t pool_id[TB_ID_BYTES])
     free(block);
     close(fd);
     return found;
+}
+
+struct reading {
+    char *path;
+    uint8_t pool_id[TB_ID_BYTES];
+    bool found;
+    _Atomic bool abandoned; /* by one of its two users */
+};
+
+static void let_go(struct reading *reading)
+{
+    if (!atomic_exchange(&reading->abandoned, true))
+        return;
+    free(reading->path);
+    free(reading);
+}
+
+static void *read_aside(void *argument)
+{
+    struct reading *reading = argument;
+    reading->found = tb_identity_read(reading->path, reading->pool_id);
+    let_go(reading);
+    return NULL;
+}
+
+int tb_identity_read_in_time(const char *path, uint8_t pool_id[TB_ID_BYTES])
+{
+    struct reading *reading = tb_alloc(sizeof *reading);
+    reading->path = tb_strdup(path);
+    pthread_t thread;
+    int result = 0;
+    if (tb_thread_start(&thread, "tb-identity", read_aside, reading, NULL) < 0) {
+        read_aside(reading);
+    } else if (pthread_timedjoin_np(thread, NULL,
+                                    &(struct timespec){.tv_sec = time(NULL) + PATIENCE_S}) != 0) {
+        pthread_detach(thread);
+        result = -ETIMEDOUT;
+    }
+    if (result == 0 && !reading->found)
+        result = -ENOMSG;
+    if (result == 0)
+        memcpy(pool_id, reading->pool_id, TB_ID_BYTES);
+    let_go(reading);
+    return result;
 }
 
 static bool is_open(const struct tb_env *env, dev_t number)

@@ -7,6 +7,9 @@
 /* False if no copy of the header is valid. It takes no lock. */
 bool tb_identity_read(const char *path, uint8_t pool_id[TB_ID_BYTES]);
 
+/* The same for a drive that may hang. It fails with -ENOMSG or -ETIMEDOUT. */
+int tb_identity_read_in_time(const char *path, uint8_t pool_id[TB_ID_BYTES]);
+
 /* Locks some block device of the pool that `env` does not have open. -ENOENT if there is none. */
 int tb_identity_search(const struct tb_env *env, struct tb_disk **disk);
 

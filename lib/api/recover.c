@@ -56,7 +56,10 @@ enum tb_finding tb_recovery_look_at(const struct tb_recovery *recovery, const ch
 {
     const uint8_t *own = recovery->directory->roll.pool_id;
     uint8_t id[TB_ID_BYTES];
-    if (tb_identity_read(path, id)) {
+    int read = tb_identity_read_in_time(path, id);
+    if (read == -ETIMEDOUT)
+        return TB_FOUND_POOL; /* for all that is known */
+    if (read == 0) {
         if (memcmp(id, own, TB_ID_BYTES) == 0)
             return TB_FOUND_POOL;
         return tb_recovery_is_formatting(recovery) &&

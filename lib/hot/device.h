@@ -50,6 +50,9 @@ struct tb_intact {
     struct tb_set slots;
     uint32_t mark_count; /* an image of it with a lower one does not have them */
     bool synced;         /* no write to them can have gone with its cache */
+    /* It went out before the slots were loaded, so they are added then, but for these. */
+    bool early;
+    struct tb_set unsynced;
 };
 
 struct tb_device {
@@ -145,6 +148,9 @@ uint64_t tb_mark_read(struct tb_device *device, const struct tb_header *header);
 /* Whether that device has been seen with a later mark. */
 bool tb_mark_is_old(const struct tb_hot *hot, const struct tb_header *header, uint64_t mark);
 
+/* As the tail has it from the run before this start, or 0. */
+uint64_t tb_mark_last_synced(const struct tb_device *device);
+
 void tb_mark_note_sync(struct tb_device *device, uint64_t mark);
 
 /* Its cache may be gone, and its latest marks with it. */
@@ -159,7 +165,10 @@ void tb_marker_stop(struct tb_hot *hot);
 /* For a device that has just begun to fail its transfers. */
 void tb_intact_find(struct tb_device *device);
 
-/* Into the record of one of those slots, and back. */
+/* The recovery is about to replay the tail from `position` on. */
+void tb_intact_replay(struct tb_hot *hot, uint64_t position, uint64_t end);
+
+/* Into the record of one of those slots, and back from any entry of the device's. */
 void tb_intact_describe(const struct tb_device *device, struct tb_record *record);
 void tb_intact_load(struct tb_device *device, const struct tb_record *record);
 

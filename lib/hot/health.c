@@ -54,9 +54,12 @@ bool tb_device_take_out(struct tb_device *device, const char *problem)
     tb_log(LOG_CRIT, "%s is taken out of the pool: %s", device->path, problem);
     /* Writes that its cache has lost must not count if the daemon dies before the headers say so.
      */
+    bool again = tb_tail_of(hot)->failing >> device->place & 1;
     tb_tail_of(hot)->failing |= 1U << device->place;
     device->health = TB_DEVICE_FAILING;
-    tb_intact_find(device);
+    /* If it failed under the last daemon, nobody knows what was on its way to it. */
+    if (!again)
+        tb_intact_find(device);
     device->member->state = TB_MEMBER_FAILED;
     device->member->keeper = false;
     hot->header.membership++;

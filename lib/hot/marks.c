@@ -11,7 +11,7 @@
 #define MAGIC "tierblkM"
 
 #define INTERVAL_US   (20 * TB_MS_US)
-#define WARM_INTERVAL 16 /* of those, as each mark costs a hard disk a seek */
+#define WARM_INTERVAL 5 /* of those, as each mark costs a hard disk a seek */
 
 /* A mark is the pool's generation above a count, which may wrap. */
 static bool precedes(uint64_t mark, uint64_t other)
@@ -74,6 +74,15 @@ static bool falls_short(const struct tb_hot *hot, const struct tb_header *header
 bool tb_mark_is_old(const struct tb_hot *hot, const struct tb_header *header, uint64_t mark)
 {
     return falls_short(hot, header, mark, false) || falls_short(hot, header, mark, true);
+}
+
+uint64_t tb_mark_last_synced(const struct tb_device *device)
+{
+    const struct tb_hot *hot = device->hot;
+    const struct tb_noted_mark *noted = noted_at(hot, &hot->header.geometry, device->place, true);
+    uint64_t mark = noted->mark;
+    bool valid = noted->check == check_of(hot, device->member, mark, true);
+    return valid && mark >> 32 == (uint32_t)hot->header.generation && (uint32_t)mark ? mark : 0;
 }
 
 static void note(const struct tb_device *device, uint64_t mark, bool synced)

@@ -17,6 +17,7 @@ void tb_hot_destroy(struct tb_hot *hot)
     for (unsigned place = 0; place < TB_MAX_DEVICES; place++) {
         free(hot->devices[place].path);
         tb_set_clear(&hot->devices[place].intact.slots);
+        tb_set_clear(&hot->devices[place].intact.unsynced);
     }
     tb_slots_destroy(&hot->slots);
     pthread_mutex_destroy(&hot->flights.lock);
@@ -32,6 +33,7 @@ void tb_device_attach(struct tb_hot *hot, unsigned place, struct tb_disk *disk)
     char *path = tb_strdup(disk ? disk->path : member->path);
     free(device->path);
     tb_set_clear(&device->intact.slots);
+    tb_set_clear(&device->intact.unsynced);
     *device = (struct tb_device){
         .hot = hot,
         .member = member,

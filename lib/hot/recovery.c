@@ -51,6 +51,7 @@ static int recover_tail(struct tb_hot *hot, struct tb_error *error)
         return 0;
     if (tail->published - position > hot->header.geometry.tail_bytes)
         return tb_hot_damaged(hot, error, "its journal does not end where it was left");
+    tb_intact_replay(hot, position, tail->published);
     open_empty_journal(hot);
     hot->journal.appended = tail->published;
     if (tb_journal_write(hot) < 0)

@@ -215,9 +215,10 @@ static int load_entries(void *context, const struct tb_record *records, const ui
                         uint32_t count)
 {
     const struct loading *it = context;
-    for (const struct tb_record *record = records; record < records + count; record++)
-        if (record->kind == TB_RECORD_SLOT && record->flags & TB_RECORD_INTACT)
-            tb_intact_load(tb_hot_device(&it->call->pool->hot, record->number), record);
+    struct tb_device *device = tb_hot_device(&it->call->pool->hot, records->number);
+    for (uint32_t i = 0; i < count && device->health >= TB_DEVICE_FAILING; i++)
+        if (records[i].kind == TB_RECORD_SLOT)
+            tb_intact_load(device, &records[i]);
     return tb_resident_load(it->call->pool, records, heat, count, it->unsure, &it->call->error);
 }
 

@@ -475,6 +475,20 @@ static void unplug(struct host *host, struct disk *disk)
         check_nothing_lost(host, "a disk that came back intact");
 }
 
+/* It loses its cache while no daemon runs, is given up, and turns up after all. */
+static void give_up_too_soon(struct host *host, struct disk *disk)
+{
+    host_kill(host, false);
+    disk_cut_power(disk);
+    harm(host, disk, DISK_MISSING);
+    host->without[0] = disk->path;
+    host_try_start(host, true);
+    disk->state = DISK_WELL;
+    host->retrieve_unsynced = true;
+    host_start(host, false);
+    host->retrieve_unsynced = false;
+}
+
 /* The tail is still trusted, and must not be replayed over the image. */
 static void restore_under_live_tail(struct host *host, struct disk *disk)
 {
@@ -648,7 +662,7 @@ void devices_mishap(struct host *host)
     calm_down();
     load_for(host, roll(40));
     struct disk *disk = some_member(host);
-    uint64_t choice = count_devices(host) < 2 ? (chance(50) ? 19 : 27 + roll(6)) : roll(41);
+    uint64_t choice = count_devices(host) < 2 ? (chance(50) ? 19 : 27 + roll(6)) : roll(43);
     if (choice < 4)
         fail_in_use(host, disk);
     else if (choice < 6)
@@ -677,6 +691,8 @@ void devices_mishap(struct host *host)
         come_late(host, disk);
     else if (choice < 39)
         unplug(host, disk);
+    else if (choice < 41)
+        give_up_too_soon(host, disk);
     else
         wipe(host);
     calm_down();

@@ -169,13 +169,18 @@ def take_image(pool, number, scratch):
     return image
 
 
-def rewrite(pool, model, volume="vol"):
-    """In place, so the map stays as it is. Twice, with a command between: marks are a moment
-    behind."""
-    disk = pool.connect(volume)
-    for seed in 1, 2:
-        for at in range(0, SIZE, MIB):
-            model.write(disk, noise(512, seed), at)
+def mark_of(path):
+    content = path.read_bytes()
+    return content[(at := content.index(b"tierblkM")):at + 32]
+
+
+def rewrite(pool, model, image=None, number=0):
+    """In place, so the map stays as it is. A device's mark follows a moment later."""
+    disk = pool.connect()
+    for at in range(0, SIZE, MIB):
+        model.write(disk, noise(512, 1), at)
+    if image:
+        wait_until(lambda: mark_of(pool.device_path(number)) != mark_of(image), "a new mark")
         pool.stats()
     return disk
 
@@ -188,7 +193,7 @@ def test_an_old_image_is_refused_in_the_same_boot(new_pool, scratch, hot, number
     if taken == "stopped":
         pool.stop()
     image = take_image(pool, number, scratch)
-    disk = rewrite(pool if pool.daemon else pool.start(), model)
+    disk = rewrite(pool if pool.daemon else pool.start(), model, image, number)
     for turn in range({"flush": 1, "fold": 40}.get(then, 0)):
         model.write(disk, noise(512, turn), turn * MIB + 64 * KIB)
         disk.flush()
@@ -208,7 +213,7 @@ def test_an_old_image_is_refused_in_the_same_boot(new_pool, scratch, hot, number
 def test_with_two_copies_an_old_image_is_taken_out(new_pool, scratch):
     pool, _, model = start(new_pool, "16M 16M", copies=2)
     image = take_image(pool, 0, scratch)
-    rewrite(pool, model).flush()
+    rewrite(pool, model, image).flush()
     pool.kill()
     shutil.copy(image, pool.device_path(0))
     model.verify(pool.start().connect())
@@ -253,6 +258,16 @@ def test_one_that_had_unflushed_writes_is_used_only_on_request(new_pool, scratch
     pool.stop()
     pool.run("recover")
     model.verify(pool.start().connect())
+
+
+def test_a_device_that_was_given_up_at_a_start_gives_it_back_too(new_pool, scratch):
+    pool, _, model = start(new_pool, "16M 16M")
+    pool.stop()
+    pool.device_path(1).rename(scratch / "away")
+    assert "left as it is" in pool.run("recover", "--without", pool.device_path(1)).stdout
+    (scratch / "away").rename(pool.device_path(1))
+    model.verify(pool.start().connect())
+    assert pool.devices("state") == ["active", "failed"]
 
 
 def test_an_old_image_gives_no_lost_data_back(new_pool, scratch):
