@@ -65,7 +65,8 @@ int tb_identity_read_in_time(const char *path, uint8_t pool_id[TB_ID_BYTES])
     pthread_t thread;
     int result = 0;
     if (tb_thread_start(&thread, "tb-identity", read_aside, reading, NULL) < 0) {
-        read_aside(reading);
+        reading->found = tb_identity_read(path, reading->pool_id);
+        reading->abandoned = true;
     } else if (pthread_timedjoin_np(thread, NULL,
                                     &(struct timespec){.tv_sec = time(NULL) + PATIENCE_S}) != 0) {
         pthread_detach(thread);

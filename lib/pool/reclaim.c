@@ -67,10 +67,10 @@ int tb_op_check_store(struct tb_call *call, const struct tb_description *lost)
     if (result == 0)
         result = tb_pool_configure(call->pool, lost->settings, &settings, &call->error);
     call->pool->cold.probing = true;
- if (result == 0)
- result = check_marker(call);
- if (result == 0)
- result = tb_keyring_open(call->pool, &renewed, &call->error);
+    if (result == 0)
+        result = check_marker(call);
+    if (result == 0)
+        result = tb_keyring_open(call->pool, &renewed, &call->error);
     return result < 0 ? result : check_volumes(call, lost);
 }
 

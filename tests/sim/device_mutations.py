@@ -68,6 +68,8 @@ DEVICE_MUTATIONS = [
      "tb_tail_of(device->hot)->stamp = 0;", ""),
     ("old-mark-not-trusted", "hot/marks.c",
      "falls_short(hot, header, mark, false) ||", ""),
+    ("synced-mark-outlasts-the-boot", "hot/marks.c",
+     "|| falls_short(hot, header, mark, true)", ""),
     ("lost-cache-is-no-old-image", "hot/health.c",
      "tb_mark_forget(device);", ""),
     ("unsynced-mark-ends-with-the-boot", "hot/marks.c",

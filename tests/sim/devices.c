@@ -362,6 +362,9 @@ static void restore_old_image(struct host *host, struct disk *disk)
     memcpy(disk->durable, image, bytes);
     memcpy(disk->visible, image, bytes);
     free(image);
+    /* Then only the other disks' headers tell. */
+    if (chance(50))
+        memset(host->tail, 0, host->tail_bytes);
     host_start(host, false);
 }
 
@@ -503,7 +506,10 @@ static void restore_under_live_tail(struct host *host, struct disk *disk)
     load_for(host, roll(30));
     load_drain(host->process);
     run_for(TB_SECOND_US); /* for its next mark */
-    host_kill(host, false);
+    if (chance(30))
+        host_stop(host); /* and perhaps the host restarts */
+    else
+        host_kill(host, false);
     uint8_t *current = disk->visible;
     disk->visible = image;
     bool alone = __builtin_popcount(host->roll.trusted) == 1;
