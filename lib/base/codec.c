@@ -96,5 +96,6 @@ int tb_envelope_open(const void *buffer, size_t capacity, const char *magic, uin
         envelope.checksum != sum(buffer, &envelope, seed))
         return -EBADMSG;
     *payload = tb_reader(codec.at, envelope.payload_bytes);
+    payload->version = envelope.version;
     return 0;
 }

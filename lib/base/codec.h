@@ -7,7 +7,7 @@
 
 #include <endian.h>
 
-#define TB_FORMAT_VERSION 1
+#define TB_FORMAT_VERSION 2
 
 /* Once `failed`, it writes nothing and reads zeros. */
 struct tb_codec {
@@ -15,16 +15,18 @@ struct tb_codec {
     uint8_t *end;
     bool writing;
     bool failed;
+    uint32_t version; /* of the format: the newest, unless what is being read says otherwise */
 };
 
 static inline struct tb_codec tb_writer(void *data, size_t bytes)
 {
-    return (struct tb_codec){data, (uint8_t *)data + bytes, true, false};
+    return (struct tb_codec){data, (uint8_t *)data + bytes, true, false, TB_FORMAT_VERSION};
 }
 
 static inline struct tb_codec tb_reader(const void *data, size_t bytes)
 {
-    return (struct tb_codec){(uint8_t *)data, (uint8_t *)data + bytes, false, false};
+    return (struct tb_codec){(uint8_t *)data, (uint8_t *)data + bytes, false, false,
+                             TB_FORMAT_VERSION};
 }
 
 static inline size_t tb_codec_left(const struct tb_codec *codec)

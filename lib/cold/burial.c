@@ -5,7 +5,7 @@
  * then looks for the tombstone. No new hold can count by then, so collectors never conflict. */
 #include "cold/holds.h"
 
-#define PREFIX "orphans/"
+#define PREFIX TB_TOMBSTONES_PREFIX
 #define HELD   1 /* a result: a clone still needs the volume, and so its ancestors */
 
 struct burial {
@@ -58,6 +58,8 @@ static int find_held(struct burial *burial)
     struct tb_table ids = {0};
 
     int result = tb_holds_find(chain, true, &ids, burial->asker);
+    if (result == 0 && chain->commit.snapshots.words[0]) /* a hold can be lost */
+        result = tb_clones_find(chain, &ids, burial->asker);
     if (result == 0 && ids.count > 0)
         result = tb_snapshots_read(chain, chain->commit.snapshots, &burial->held, burial->asker);
     tb_snapshots_filter(&burial->held, &ids, true);
@@ -142,14 +144,14 @@ static int bury(struct tb_chain *by, const struct tb_commit *commit, const struc
     return result < 0 ? result : 0;
 }
 
-int tb_bury(struct tb_chain *chain, const struct tb_asker *asker)
+int tb_bury(struct tb_chain *by, const struct tb_commit *commit, const struct tb_asker *asker)
 {
     uint8_t buffer[TB_COMMIT_BYTES];
-    struct tb_object_key key = tombstone_key(chain->commit.volume_id);
-    TB_ASSERT(chain->commit.state == TB_COMMIT_DESTROYED);
-    int result = tb_chain_put(chain, key.text, buffer, tb_commit_encode(chain->commit, buffer),
-                              false, asker);
-    return result < 0 ? result : bury(chain, &chain->commit, asker);
+    struct tb_object_key key = tombstone_key(commit->volume_id);
+    TB_ASSERT(commit->state == TB_COMMIT_DESTROYED);
+    int result =
+        tb_chain_put(by, key.text, buffer, tb_commit_encode(*commit, buffer), false, asker);
+    return result < 0 ? result : bury(by, commit, asker);
 }
 
 int tb_bury_origin(struct tb_chain *clone, const struct tb_asker *asker)

@@ -6,24 +6,47 @@
 
 struct search {
     struct tb_chain *chain;
-    uint64_t highest;
+    uint64_t end; /* numbers from here on are left out */
+    struct tb_tip tip;
 };
 
 static int note_number(void *context, const struct tb_store_object *object)
 {
     struct search *search = context;
+    struct tb_tip *tip = &search->tip;
     uint64_t number;
-    if (tb_commit_key_parse(search->chain, object->key, &number))
-        search->highest = tb_max(search->highest, number);
+    if (!tb_commit_key_parse(search->chain, object->key, &number) || number < tip->first ||
+        number >= search->end)
+        return 0;
+    tip->last = tb_max(tip->last, number);
+    if (number - tip->first < 64)
+        tip->present |= (uint64_t)1 << (number - tip->first);
     return 0;
+}
+
+static int list_range(struct tb_chain *chain, uint64_t first, uint64_t end, struct tb_tip *tip,
+                      const struct tb_asker *asker)
+{
+    struct search search = {chain, end, {.first = first}};
+    struct tb_object_key prefix = tb_commits_prefix(chain);
+    struct tb_object_key after = tb_commit_key(chain, first - 1);
+    int result = tb_chain_list_after(chain, prefix.text, first > 1 ? after.text : NULL, note_number,
+                                     &search, asker);
+    *tip = search.tip;
+    return result;
+}
+
+int tb_chain_tip(struct tb_chain *chain, uint64_t first, struct tb_tip *tip,
+                 const struct tb_asker *asker)
+{
+    return list_range(chain, first, TB_NEVER, tip, asker);
 }
 
 int tb_chain_last_number(struct tb_chain *chain, uint64_t *number, const struct tb_asker *asker)
 {
-    struct search search = {chain, 0};
-    struct tb_object_key prefix = tb_commits_prefix(chain);
-    int result = tb_chain_list(chain, prefix.text, false, note_number, &search, asker);
-    *number = search.highest;
+    struct tb_tip tip;
+    int result = tb_chain_tip(chain, 0, &tip, asker);
+    *number = tip.last;
     return result;
 }
 
@@ -48,19 +71,60 @@ int tb_chain_read(struct tb_chain *chain, uint64_t number, struct tb_commit *com
                                                    : result;
 }
 
-int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker)
+static int read_last(struct tb_chain *chain, struct tb_commit *commit, uint64_t *last,
+                     const struct tb_asker *asker)
 {
-    uint64_t highest = 0;
     int result = -ENOENT;
+    *last = 0;
     for (int chase = 0; chase < CHASES && (result == -ENOENT || result == -EBADMSG); chase++) {
         uint64_t number;
         result = tb_chain_last_number(chain, &number, asker);
-        highest = tb_max(highest, number);
+        *last = tb_max(*last, number);
         *commit = (struct tb_commit){.state = TB_COMMIT_DESTROYED};
-        if (result == 0 && highest > 0)
-            result = tb_chain_read(chain, highest, commit, asker);
+        if (result == 0 && *last > 0)
+            result = tb_chain_read(chain, *last, commit, asker);
     }
     return result;
+}
+
+int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker)
+{
+    return read_last(chain, commit, &(uint64_t){0}, asker);
+}
+
+int tb_chain_latest_readable(struct tb_chain *chain, struct tb_commit *commit, uint64_t *last,
+                             const struct tb_asker *asker)
+{
+    int result = read_last(chain, commit, last, asker);
+    for (struct tb_tip tip = {.last = *last}; result == -EBADMSG;) {
+        int listed = list_range(chain, 0, tip.last, &tip, asker);
+        if (listed < 0 || tip.last == 0)
+            return listed < 0 ? listed : result;
+        result = tb_chain_read(chain, tip.last, commit, asker);
+    }
+    return result;
+}
+
+int tb_chain_restore(struct tb_chain *chain, const struct tb_commit *commit, bool replace,
+                     const struct tb_asker *asker)
+{
+    uint8_t buffer[TB_COMMIT_BYTES];
+    struct tb_object_key key = tb_commit_key(chain, commit->number);
+    return tb_chain_put(chain, key.text, buffer, tb_commit_encode(*commit, buffer),
+                        !replace && !chain->cold->single_writer, asker);
+}
+
+int tb_chain_fence(struct tb_chain *chain, const struct tb_asker *asker)
+{
+    struct tb_commit rival;
+    uint64_t number = chain->commit.number + 1;
+    chain->commit = (struct tb_commit){.number = number,
+                                       .anchor = number,
+                                       .epoch = chain->commit.epoch + 1,
+                                       .state = TB_COMMIT_DESTROYED,
+                                       .parent_nonce = chain->commit.nonce};
+    return tb_chain_append(chain, &chain->commit, (uint32_t)tb_random(chain->cold->tasks), &rival,
+                           asker);
 }
 
 int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t token,

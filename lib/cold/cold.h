@@ -121,6 +121,19 @@ typedef int tb_object_fn(void *context, const struct tb_store_object *object);
 int tb_chain_list(struct tb_chain *chain, const char *prefix, bool folders, tb_object_fn *visit,
                   void *context, const struct tb_asker *asker);
 
+/* Visits the objects under `prefix` whose keys sort after `after`, and maybe earlier ones. */
+int tb_chain_list_after(struct tb_chain *chain, const char *prefix, const char *after,
+                        tb_object_fn *visit, void *context, const struct tb_asker *asker);
+
+/* Visits the packs that the volume itself has written, from the number `first` on, in order. */
+typedef int tb_pack_fn(void *context, struct tb_pack_name name, uint64_t size_bytes);
+int tb_chain_list_own_packs(struct tb_chain *chain, uint64_t first, tb_pack_fn *visit,
+                            void *context, const struct tb_asker *asker);
+
+/* The same for all packs of its ancestors and then its own. */
+int tb_chain_list_all_packs(struct tb_chain *chain, tb_pack_fn *visit, void *context,
+                            const struct tb_asker *asker);
+
 static inline uint64_t tb_pack_hash(struct tb_pack_name name)
 {
     return tb_mix(name.number) ^ tb_pair(name.epoch, name.nonce);
@@ -137,6 +150,7 @@ struct tb_object_key {
 };
 
 #define TB_VOLUMES_PREFIX "volumes/"
+#define TB_PACKS_PREFIX   "packs/"
 
 struct tb_object_key tb_commits_prefix(const struct tb_chain *chain);
 struct tb_object_key tb_commit_key(const struct tb_chain *chain, uint64_t number);
@@ -157,6 +171,21 @@ int tb_object_fault(struct tb_error *error, int result, const char *key);
 
 /* Commits. */
 
+/* What a listing shows of a chain from the number `first` on. */
+struct tb_tip {
+    uint64_t first;
+    uint64_t last;    /* the highest number, or 0 if there is none from `first` on */
+    uint64_t present; /* a bit for each of the 64 numbers from `first` on */
+};
+
+int tb_chain_tip(struct tb_chain *chain, uint64_t first, struct tb_tip *tip,
+                 const struct tb_asker *asker);
+
+static inline bool tb_tip_has(const struct tb_tip *tip, uint64_t number)
+{
+    return number - tip->first < 64 && (tip->present >> (number - tip->first) & 1);
+}
+
 /* The highest number in the store, or 0. */
 int tb_chain_last_number(struct tb_chain *chain, uint64_t *number, const struct tb_asker *asker);
 
@@ -169,6 +198,19 @@ int tb_chain_read_as(struct tb_chain *chain, const char *key, struct tb_commit *
 
 /* A name that was never used gives a destroyed commit with the number 0. */
 int tb_chain_latest(struct tb_chain *chain, struct tb_commit *commit, const struct tb_asker *asker);
+
+/* As that, but it passes over damaged commits while there is an earlier one. `*last` is the highest
+ * number of all. */
+int tb_chain_latest_readable(struct tb_chain *chain, struct tb_commit *commit, uint64_t *last,
+                             const struct tb_asker *asker);
+
+/* Stores a commit again as it was. With `replace`, it overwrites a damaged one. */
+int tb_chain_restore(struct tb_chain *chain, const struct tb_commit *commit, bool replace,
+                     const struct tb_asker *asker);
+
+/* Follows the chain's commit, which is a destroyed one, with another of no volume. Whoever meant to
+ * take that number, to create the volume or to go on with it, finds it taken. */
+int tb_chain_fence(struct tb_chain *chain, const struct tb_asker *asker);
 
 /* Gives `commit` a nonce that starts with `token`, and creates it. With -EEXIST, `rival` has that
  * number. After any other error the commit may or may not exist, now or later. */
@@ -196,10 +238,40 @@ int tb_page_fetch(struct tb_chain *chain, struct tb_frame frame, struct tb_point
 void tb_pages_keep(struct tb_chain *chain, struct tb_page **pages, size_t count,
                    const uint8_t *stored);
 
+/* Replaces an indirect entry for `key` in a page at `level` by what it stands for. A failure leaves
+ * it alone. */
+int tb_entry_resolve(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_t key,
+                     struct tb_entry *entry, const struct tb_asker *asker);
+
 /* Finds the first entry in [`*key`, end). If there is none, `*key` becomes `end` and the entry is
- * all zeros. `asker` is as for tb_page_get. */
-int tb_tree_next(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
-                 struct tb_entry *entry, const struct tb_asker *asker);
+ * all zeros. If a page is damaged, the keys from `*key` to `*gap_end` cannot be read. `asker` is as
+ * for tb_page_get. */
+int tb_tree_seek(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
+                 struct tb_entry *entry, uint64_t *gap_end, const struct tb_asker *asker);
+
+static inline int tb_tree_next(struct tb_chain *chain, struct tb_tree tree, uint64_t *key,
+                               uint64_t end, struct tb_entry *entry, const struct tb_asker *asker)
+{
+    return tb_tree_seek(chain, tree, key, end, entry, &(uint64_t){0}, asker);
+}
+
+/* As tb_tree_next, but it passes over what cannot be read. */
+int tb_tree_next_readable(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
+                          struct tb_entry *entry, const struct tb_asker *asker);
+
+/* A walk over a whole tree, in the order of its keys. Each visitor may be NULL, may block, and ends
+ * the walk with an error. */
+struct tb_tree_visitor {
+    /* Before a page is read. It returns 1 to have that page and all under it left out. */
+    int (*page)(void *context, uint64_t page_key, struct tb_pointer pointer);
+    int (*indirect)(void *context, uint64_t page_key); /* the page has such entries */
+    int (*leaf)(void *context, uint64_t key, struct tb_entry entry);
+    int (*gap)(void *context, uint64_t first, uint64_t end); /* keys that cannot be read */
+    void *context;
+};
+
+int tb_tree_walk(struct tb_chain *chain, struct tb_tree tree, const struct tb_tree_visitor *visitor,
+                 const struct tb_asker *asker);
 
 /* The entry that points to a page, or all zeros. */
 int tb_tree_page(struct tb_chain *chain, struct tb_tree tree, uint64_t page_key,

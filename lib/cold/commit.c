@@ -28,6 +28,10 @@ void tb_code_root(struct tb_codec *codec, struct tb_root *root)
     tb_code_u64(codec, &root->extents);
     tb_code_u64(codec, &root->weight);
     tb_code_u64(codec, &root->live_weight);
+    if (codec->version < 2)
+        root->unaccounted = 0;
+    else
+        tb_code_u32(codec, &root->unaccounted);
     tb_code_require(codec, root->size_bytes <= TB_MAX_VOLUME_BYTES);
 }
 
@@ -46,8 +50,27 @@ static void code_lineage(struct tb_codec *codec, struct tb_lineage *lineage)
     tb_code_u64(codec, &lineage->birth);
 }
 
+static void code_format_2(struct tb_codec *codec, struct tb_commit *commit)
+{
+    struct tb_portable_settings *settings = &commit->settings;
+    tb_code_u64(codec, &commit->parent_nonce);
+    tb_code_u32(codec, &commit->new_packs);
+    tb_code_u32(codec, &commit->new_packs_nonce);
+    tb_code_u64(codec, &commit->snapshots_digest);
+    tb_code_u64(codec, &commit->uptime_ms);
+    tb_code_u64(codec, &commit->grace.commit);
+    tb_code_u32(codec, &commit->grace.epoch);
+    tb_code_u64(codec, &commit->grace.next_pack);
+    tb_code_u64(codec, &commit->grace.uptime_ms);
+    tb_code_text(codec, settings->text, sizeof settings->text);
+    tb_code_u32(codec, &settings->own_at);
+    tb_code_require(codec, settings->own_at <= strlen(settings->text));
+}
+
 void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
 {
+    if (!codec->writing)
+        *commit = (struct tb_commit){0};
     tb_code_bytes(codec, commit->volume_id, TB_ID_BYTES);
     tb_code_bytes(codec, commit->owner, TB_ID_BYTES);
     tb_code_u64(codec, &commit->number);
@@ -63,6 +86,8 @@ void tb_code_commit(struct tb_codec *codec, struct tb_commit *commit)
     code_entry(codec, &commit->snapshots);
     tb_code_u64(codec, &commit->place);
     code_lineage(codec, &commit->lineage);
+    if (codec->version >= 2)
+        code_format_2(codec, commit);
     tb_code_require(codec, commit->state <= TB_COMMIT_DESTROYED &&
                                commit->next_pack >> (TB_MAX_HEIGHT * TB_PAGE_SHIFT - 1) == 0);
 }

@@ -4,8 +4,12 @@
 
 #include "cold/frame.h"
 #include "env/env.h"
+#include "settings/portable.h"
 
 #define TB_COMMIT_BYTES 4096U /* the most that one takes */
+
+/* The most that a copy of one takes in a pack. */
+#define TB_COMMIT_FRAME_BYTES (TB_COMMIT_BYTES + TB_FRAME_EXTRA_BYTES)
 
 #define TB_MIN_VOLUME_BYTES TB_MIB
 #define TB_MAX_VOLUME_BYTES ((uint64_t)1 << 54)
@@ -28,6 +32,9 @@ struct tb_root {
     uint64_t extents;   /* in the map */
     uint64_t weight;    /* of the packs in the table, but for those that a clone has inherited */
     uint64_t live_weight;
+    /* Changes that could not be entered in the table, as a page was unreadable. Until a recount,
+     * the table and the sums above may count too much, but never too little. */
+    uint32_t unaccounted;
 };
 
 enum tb_commit_state {
@@ -51,6 +58,14 @@ struct tb_lineage {
     uint64_t birth; /* the number of its first commit */
 };
 
+/* What was in the store before a takeover or a repair is not deleted for `delete-grace`. */
+struct tb_grace {
+    uint64_t commit; /* the number of the one that began it, or 0 */
+    uint32_t epoch;  /* it covers packs of earlier epochs, and of this one below `next_pack` */
+    uint64_t next_pack;
+    uint64_t uptime_ms; /* when it began */
+};
+
 struct tb_commit {
     uint8_t volume_id[TB_ID_BYTES];
     uint8_t owner[TB_ID_BYTES]; /* a pool */
@@ -67,6 +82,15 @@ struct tb_commit {
     struct tb_entry snapshots; /* points to their list, which has a pack to itself, or nowhere */
     uint64_t place;            /* a hash of the store's address, which tells a copy of the store */
     struct tb_lineage lineage;
+
+    /* These are zero in a commit of format 1. */
+    uint64_t parent_nonce;     /* of the commit that it was made from */
+    uint32_t new_packs;        /* how many were uploaded for it */
+    uint32_t new_packs_nonce;  /* that those have in their names */
+    uint64_t snapshots_digest; /* as tb_snapshots_digest gives */
+    uint64_t uptime_ms; /* for which pools have served the volume, by their monotonic clocks */
+    struct tb_grace grace;
+    struct tb_portable_settings settings;
 };
 
 /* Packs with lower numbers are its ancestors'. */
@@ -74,6 +98,14 @@ static inline uint64_t tb_commit_first_pack(const struct tb_commit *commit)
 {
     const struct tb_lineage *lineage = &commit->lineage;
     return lineage->count ? lineage->ancestors[lineage->count - 1].end_pack : 0;
+}
+
+static inline bool tb_commit_is_clone_of(const struct tb_commit *commit,
+                                         const uint8_t volume_id[TB_ID_BYTES])
+{
+    const struct tb_lineage *lineage = &commit->lineage;
+    return commit->state != TB_COMMIT_DESTROYED && lineage->count > 0 &&
+           memcmp(lineage->ancestors[lineage->count - 1].volume_id, volume_id, TB_ID_BYTES) == 0;
 }
 
 static inline struct tb_root tb_empty_root(uint64_t size_bytes, uint64_t wall_ms)

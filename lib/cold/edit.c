@@ -28,11 +28,76 @@ static struct tb_page *add_page(struct tb_edit *edit, uint8_t kind, uint32_t lev
     return page;
 }
 
+void tb_edit_discount(struct tb_edit *edit, uint64_t pack_number, uint32_t weight)
+{
+    tb_table_put(&edit->losses, pack_number, tb_table_get(&edit->losses, pack_number) + weight);
+}
+
 static void lose(struct tb_edit *edit, struct tb_pointer pointer, uint32_t weight)
 {
     if (pointer.id)
-        tb_table_put(&edit->losses, pointer.pack.number,
-                     tb_table_get(&edit->losses, pointer.pack.number) + weight);
+        tb_edit_discount(edit, pointer.pack.number, weight);
+}
+
+static void leave_unaccounted(struct tb_edit *edit)
+{
+    edit->root.unaccounted = edit->root.unaccounted % UINT32_MAX + 1;
+}
+
+/* The same for all entries of one page that point to one other page. */
+static uint64_t lookup_id(struct tb_entry entry, uint32_t level, uint64_t key)
+{
+    return tb_mix(entry.words[0]) + tb_page_key(level, key / tb_entry_span(level + 1));
+}
+
+/* Returns whether the entry is a direct one afterwards. */
+static bool resolve(struct tb_edit *edit, uint8_t kind, uint32_t level, uint64_t key,
+                    struct tb_entry *entry)
+{
+    uint64_t id = lookup_id(*entry, level, key);
+    if (tb_entry_is_indirect(*entry) && edit->result == 0 && !tb_table_get(&edit->unreadable, id)) {
+        int result = tb_entry_resolve(edit->chain, kind, level, key, entry, &edit->asker);
+        tb_table_put(&edit->unreadable, id, tb_is_damage(result));
+        edit->result = tb_is_damage(result) ? 0 : result;
+    }
+    return !tb_entry_is_indirect(*entry);
+}
+
+/* Keys past the volume's end, or past the packs that there have been, are known to be absent. */
+static void fill_indirect(struct tb_edit *edit, struct tb_page *page, struct tb_entry indirect)
+{
+    uint32_t level = tb_page_level(page->frame.key);
+    uint64_t key = tb_page_index(page->frame.key) * tb_entry_span(level + 1);
+    for (size_t i = 0; i < TB_PAGE_ENTRIES; i++, key += tb_entry_span(level))
+        if (page->frame.kind == TB_FRAME_MAP ? tb_key_to_extent(key) < edit->extents
+                                             : key < edit->chain->commit.head.next_pack)
+            page->entries[i] = indirect;
+    leave_unaccounted(edit);
+}
+
+/* Gives a new page the entries of the one that `link` stands for. */
+static void copy_page(struct tb_edit *edit, struct tb_page *page, struct tb_entry link)
+{
+    uint32_t level = tb_page_level(page->frame.key);
+    uint64_t key = tb_page_index(page->frame.key) * tb_entry_span(level + 1);
+    if (!resolve(edit, page->frame.kind, level + 1, key, &link)) {
+        fill_indirect(edit, page, link);
+        return;
+    }
+    if (!link.words[0] || edit->result < 0)
+        return;
+    const struct tb_page *source;
+    struct tb_pointer old = tb_entry_pointer(link);
+    int result = tb_page_get(edit->chain, page->frame, old, &edit->asker, &source);
+    if (tb_is_damage(result)) {
+        tb_table_put(&edit->unreadable, lookup_id(link, level, key), 1);
+        fill_indirect(edit, page, tb_indirect_entry(link, level));
+    } else if (result == 0) {
+        memcpy(page->entries, source->entries, sizeof page->entries);
+        lose(edit, old, TB_PAGE_WEIGHT);
+    } else {
+        edit->result = result;
+    }
 }
 
 static struct tb_page *change_page(struct tb_edit *edit, uint8_t kind, uint32_t level,
@@ -56,19 +121,13 @@ static struct tb_page *change_page(struct tb_edit *edit, uint8_t kind, uint32_t 
     if (page)
         return page;
     struct tb_entry *link = link_to(edit, kind, level, index);
-    struct tb_pointer old = tb_entry_pointer(*link);
     page = add_page(edit, kind, level, index);
-    if (old.id && edit->result == 0) {
-        const struct tb_page *source;
-        edit->result = tb_page_get(edit->chain, page->frame, old, &edit->asker, &source);
-        if (edit->result == 0)
-            memcpy(page->entries, source->entries, sizeof page->entries);
-    }
-    lose(edit, old, TB_PAGE_WEIGHT);
+    copy_page(edit, page, *link);
     *link = pending;
     return page;
 }
 
+/* The entry is indirect only if it cannot be resolved. */
 static struct tb_entry *change_entry(struct tb_edit *edit, uint8_t kind, uint64_t key)
 {
     struct tb_tree *tree = tree_of(edit, kind);
@@ -79,7 +138,10 @@ static struct tb_entry *change_entry(struct tb_edit *edit, uint8_t kind, uint64_
             tree->top = pending;
         }
     }
-    return &change_page(edit, kind, 0, key >> TB_PAGE_SHIFT)->entries[key % TB_PAGE_ENTRIES];
+    struct tb_entry *entry =
+        &change_page(edit, kind, 0, key >> TB_PAGE_SHIFT)->entries[key % TB_PAGE_ENTRIES];
+    resolve(edit, kind, 0, key, entry);
+    return entry;
 }
 
 static int by_place(const void *a, const void *b)
@@ -120,12 +182,15 @@ static void prune(struct tb_edit *edit)
     }
 }
 
-void tb_edit_start(struct tb_edit *edit, struct tb_chain *chain, struct tb_asker asker)
+void tb_edit_start(struct tb_edit *edit, struct tb_chain *chain, uint64_t extents,
+                   struct tb_asker asker)
 {
     *edit = (struct tb_edit){.chain = chain,
                              .asker = asker,
                              .root = chain->commit.head,
                              .snapshots = chain->commit.snapshots,
+                             .snapshots_digest = chain->commit.snapshots_digest,
+                             .extents = extents,
                              .next_id = (tb_random(chain->cold->tasks) >> 1) + 2};
 }
 
@@ -138,21 +203,54 @@ bool tb_edit_is_full(struct tb_edit *edit)
     return edit->pages.count + table_pages >= MAX_PAGES / 2;
 }
 
+/* Returns the pointer that was there, or none if that cannot be read. */
 static struct tb_pointer swap(struct tb_edit *edit, uint64_t key, struct tb_pointer pointer)
 {
     struct tb_entry *entry = change_entry(edit, TB_FRAME_MAP, key);
     struct tb_pointer old = tb_entry_pointer(*entry);
+    if (tb_entry_is_indirect(*entry)) {
+        old = (struct tb_pointer){0};
+        leave_unaccounted(edit);
+    }
     *entry = pointer.id ? tb_pointer_entry(pointer) : (struct tb_entry){0};
     return old;
 }
 
+/* What the caller has read of the map no longer holds. Its next attempt reads it again. */
+static void fail_unsteady(struct tb_edit *edit)
+{
+    if (edit->result == 0)
+        edit->result = tb_fail(edit->asker.error, -EBADMSG,
+                               "a page of the map of volume %s can be read only now and then",
+                               edit->chain->name);
+}
+
+static void map_over_unknown(struct tb_edit *edit, uint64_t extent, struct tb_pointer pointer)
+{
+    struct tb_entry *entry = change_entry(edit, TB_FRAME_MAP, extent);
+    struct tb_entry under = *entry;
+    if (!tb_entry_is_indirect(under))
+        fail_unsteady(edit);
+    pointer.depth = 1;
+    *entry = tb_pointer_entry(pointer);
+    under.words[4] |= TB_INDIRECT_TOP_LAYER;
+    *change_entry(edit, TB_FRAME_MAP, tb_layer_key(extent, 1)) = under;
+    edit->root.extents++;
+    leave_unaccounted(edit);
+}
+
 void tb_edit_map(struct tb_edit *edit, uint64_t extent, struct tb_pointer pointer)
 {
+    if (pointer.depth == TB_DEPTH_UNKNOWN) {
+        map_over_unknown(edit, extent, pointer);
+        return;
+    }
     struct tb_pointer old = swap(edit, extent, pointer);
+    if (pointer.depth > (old.id ? old.depth + 1 : 0))
+        fail_unsteady(edit);
     if (edit->result < 0)
         return;
     edit->root.extents += (uint64_t)(pointer.id != 0) - (uint64_t)(old.id != 0);
-    TB_ASSERT(pointer.depth <= (old.id ? old.depth + 1 : 0));
     if (pointer.depth > old.depth)
         swap(edit, tb_layer_key(extent, pointer.depth), old);
     else
@@ -163,16 +261,49 @@ void tb_edit_map(struct tb_edit *edit, uint64_t extent, struct tb_pointer pointe
     }
 }
 
+/* The level of the highest entry that starts at `first` and ends by `end`, short of those whose
+ * pages have been changed. The top of the tree is an entry at the level of its height. */
+static uint32_t highest_within(struct tb_edit *edit, uint8_t kind, uint64_t first, uint64_t end)
+{
+    uint32_t level = 0;
+    for (; level < tree_of(edit, kind)->height; level++) {
+        uint64_t span = tb_entry_span(level + 1);
+        if (first % span || end - first < span ||
+            tb_table_get(&edit->pages, place_of(kind, level, first / span)))
+            break;
+    }
+    return level;
+}
+
+void tb_edit_drop(struct tb_edit *edit, uint8_t kind, uint64_t first, uint64_t end)
+{
+    struct tb_tree *tree = tree_of(edit, kind);
+    end = tb_min(end, tree->height ? tb_entry_span(tree->height) : 0);
+    while (first < end && edit->result == 0) {
+        uint32_t level = highest_within(edit, kind, first, end);
+        uint64_t index = first / tb_entry_span(level);
+        *(level ? link_to(edit, kind, level - 1, index) : change_entry(edit, kind, index)) =
+            (struct tb_entry){0};
+        first += tb_entry_span(level);
+    }
+    leave_unaccounted(edit);
+}
+
 void tb_edit_move(struct tb_edit *edit, uint64_t key, struct tb_pointer pointer)
 {
     struct tb_pointer old = swap(edit, key, pointer);
-    TB_ASSERT(edit->result < 0 || old.id == pointer.id);
+    if (old.id != pointer.id)
+        fail_unsteady(edit);
     lose(edit, old, old.length_bytes);
 }
 
 void tb_edit_touch(struct tb_edit *edit, uint8_t kind, uint64_t page_key)
 {
-    change_page(edit, kind, tb_page_level(page_key), tb_page_index(page_key));
+    uint32_t level = tb_page_level(page_key);
+    struct tb_page *page = change_page(edit, kind, level, tb_page_index(page_key));
+    uint64_t key = tb_page_index(page_key) * tb_entry_span(level + 1);
+    for (size_t i = 0; i < TB_PAGE_ENTRIES; i++, key += tb_entry_span(level))
+        resolve(edit, kind, level, key, &page->entries[i]);
 }
 
 static bool is_inherited(const struct tb_edit *edit, const struct tb_pack *pack)
@@ -199,9 +330,16 @@ void tb_edit_add_pack(struct tb_edit *edit, struct tb_pack pack)
     set_pack(edit, change_entry(edit, TB_FRAME_TABLE, pack.name.number), pack);
 }
 
+void tb_edit_restore_pack(struct tb_edit *edit, struct tb_pack pack)
+{
+    set_pack(edit, change_entry(edit, TB_FRAME_TABLE, pack.name.number), pack);
+}
+
 void tb_edit_reclass(struct tb_edit *edit, struct tb_pack pack)
 {
     struct tb_entry *entry = change_entry(edit, TB_FRAME_TABLE, pack.name.number);
+    if (tb_entry_is_indirect(*entry))
+        return;
     pack.live_weight = tb_entry_pack(*entry).live_weight;
     set_pack(edit, entry, pack);
 }
@@ -210,6 +348,10 @@ static void take_weight(struct tb_edit *edit, uint64_t number, uint64_t weight)
 {
     struct tb_entry *entry = change_entry(edit, TB_FRAME_TABLE, number);
     struct tb_pack pack = tb_entry_pack(*entry);
+    if (tb_entry_is_indirect(*entry)) {
+        leave_unaccounted(edit);
+        return;
+    }
     if (edit->result == 0 && weight > pack.live_weight)
         edit->result = tb_fail(edit->asker.error, -EBADMSG,
                                "the pack table of volume %s disagrees with its map; run `tierblk "
@@ -292,7 +434,7 @@ int tb_edit_finish(struct tb_edit *edit, struct tb_pack_name meta_name)
         return edit->result;
     size_t bytes =
         edit->pages.count * (TB_FRAME_EXTRA_BYTES + TB_PAGE_BYTES) + edit->heat_frame.stored_bytes;
-    edit->meta = tb_realloc(NULL, bytes);
+    edit->meta = tb_realloc(NULL, bytes + TB_COMMIT_FRAME_BYTES);
     tb_task_work(edit->chain->cold->tasks, encode, edit, bytes);
     return 0;
 }
@@ -307,6 +449,7 @@ void tb_edit_end(struct tb_edit *edit, bool committed)
             free((void *)(uintptr_t)cell->value);
     tb_table_clear(&edit->pages);
     tb_table_clear(&edit->losses);
+    tb_table_clear(&edit->unreadable);
     free(edit->heat);
     free(edit->sorted);
     free(edit->meta);

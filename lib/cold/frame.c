@@ -151,7 +151,15 @@ static int open_head(struct head *head, const uint8_t *stored, size_t bytes)
         head->frame.stored_bytes < TB_FRAME_HEAD_BYTES || head->frame.stored_bytes > bytes ||
         head->checksum != sum(&head->frame, stored))
         return -EBADMSG;
+    head->frame.version = head->version;
     return head->version > TB_FORMAT_VERSION ? -EPROTONOSUPPORT : 0;
+}
+
+uint8_t tb_frame_peek_kind(const uint8_t *stored)
+{
+    struct head head = {0};
+    code_head(tb_reader(stored, TB_FRAME_HEAD_BYTES), &head);
+    return head.frame.kind;
 }
 
 int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes)

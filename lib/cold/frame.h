@@ -15,6 +15,7 @@ enum tb_frame_kind {
     TB_FRAME_TABLE,     /* a page of the pack table */
     TB_FRAME_HEAT,      /* the hottest runs of extents */
     TB_FRAME_SNAPSHOTS, /* a volume's list of them */
+    TB_FRAME_COMMIT,    /* a copy of the commit that its pack was uploaded for */
 };
 
 struct tb_frame {
@@ -23,6 +24,7 @@ struct tb_frame {
     uint8_t kind;
     uint32_t plain_bytes;
     uint32_t stored_bytes; /* with the head */
+    uint8_t version;       /* of the format, once it has been read */
 };
 
 /* Fills in `stored_bytes`, which is at most TB_FRAME_EXTRA_BYTES over `plain_bytes`. Level 0 stores
@@ -33,6 +35,9 @@ void tb_frame_encode(const struct tb_cipher *cipher, struct tb_frame *frame, con
 /* Checks the frame that starts at `stored` against its checksum, and describes it. Fails with
  * -EPROTONOSUPPORT for a newer version, or with -EBADMSG. */
 int tb_frame_inspect(struct tb_frame *frame, const uint8_t *stored, size_t bytes);
+
+/* The kind that a frame's first TB_FRAME_HEAD_BYTES claim, unchecked. */
+uint8_t tb_frame_peek_kind(const uint8_t *stored);
 
 /* Also requires the `id` and `key` that `frame` came with, and unpacks it. */
 int tb_frame_decode(const struct tb_cipher *cipher, struct tb_frame *frame, const uint8_t *stored,
@@ -67,6 +72,12 @@ struct tb_pointer {
 static inline uint64_t tb_layer_key(uint64_t extent, uint32_t layer)
 {
     return (uint64_t)layer << TB_LAYER_SHIFT | extent;
+}
+
+/* The extent of a key of the map, in whichever layer. */
+static inline uint64_t tb_key_to_extent(uint64_t key)
+{
+    return key & (tb_layer_key(0, 1) - 1);
 }
 
 /* A map page's size is unknown while the table is edited, so all count as this much. */
@@ -132,10 +143,40 @@ static inline struct tb_pack tb_entry_pack(struct tb_entry entry)
                             .placed_s = words[4]};
 }
 
+/* A page that cannot be read is replaced by one of indirect entries. Each points to the unreadable
+ * page, and stands for whatever that has under the entry's keys. So the rest of the tree can
+ * change, and nothing is given up in case the page comes back. */
+#define TB_INDIRECT             ((uint64_t)1 << 63)
+#define TB_INDIRECT_TOP_LAYER   ((uint64_t)1 << 62) /* a layer stands for the extent's own entry */
+#define TB_INDIRECT_LEVEL_SHIFT 56
+
+static inline bool tb_entry_is_indirect(struct tb_entry entry)
+{
+    return entry.words[4] & TB_INDIRECT;
+}
+
+/* `link` points to a page at `level`. */
+static inline struct tb_entry tb_indirect_entry(struct tb_entry link, uint32_t level)
+{
+    link.words[4] = TB_INDIRECT | (uint64_t)level << TB_INDIRECT_LEVEL_SHIFT;
+    return link;
+}
+
+static inline uint32_t tb_indirect_level(struct tb_entry entry)
+{
+    return entry.words[4] >> TB_INDIRECT_LEVEL_SHIFT & 7;
+}
+
 #define TB_PAGE_SHIFT   8U
 #define TB_PAGE_ENTRIES (1U << TB_PAGE_SHIFT)
 #define TB_PAGE_BYTES   (TB_PAGE_ENTRIES * sizeof(struct tb_entry))
 #define TB_MAX_HEIGHT   6U
+
+/* How many keys one entry of a page at `level` covers. */
+static inline uint64_t tb_entry_span(uint32_t level)
+{
+    return (uint64_t)1 << level * TB_PAGE_SHIFT;
+}
 
 /* Leaves are level 0. A page holds the keys that start with its index. */
 static inline uint64_t tb_page_key(uint32_t level, uint64_t index)

@@ -3,7 +3,6 @@
 
 #include <inttypes.h>
 
-#define PREFIX     "holds/"
 #define MAGIC      "tierblkK"
 #define HOLD_BYTES 256U
 
@@ -25,7 +24,7 @@ struct search {
 static struct tb_object_key prefix_of(const uint8_t volume_id[TB_ID_BYTES])
 {
     struct tb_object_key key;
-    tb_format(key.text, sizeof key.text, PREFIX "%s/", tb_id_text(volume_id).text);
+    tb_format(key.text, sizeof key.text, TB_HOLDS_PREFIX "%s/", tb_id_text(volume_id).text);
     return key;
 }
 
@@ -93,18 +92,30 @@ static int read_hold(const struct search *search, const char *key, struct hold *
     return result < 0 || codec.failed ? tb_object_fault(search->asker->error, result, key) : 0;
 }
 
-/* A cloner that has stalled cannot be told from a dead one. Taking its commit's number decides it.
- */
-static int forestall(struct tb_chain *clone, const struct tb_asker *asker)
+int tb_hold_restore(struct tb_chain *clone, const struct tb_asker *asker)
 {
-    struct tb_commit rival;
-    uint64_t number = clone->commit.number + 1;
-    clone->commit = (struct tb_commit){.number = number,
-                                       .anchor = number,
-                                       .epoch = clone->commit.epoch + 1,
-                                       .state = TB_COMMIT_DESTROYED};
-    return tb_chain_append(clone, &clone->commit, (uint32_t)tb_random(clone->cold->tasks), &rival,
-                           asker);
+    struct tb_object_key key = key_of(&clone->commit);
+    int result =
+        read_hold(&(struct search){.chain = clone, .asker = asker}, key.text, &(struct hold){0});
+    return tb_is_damage(result) ? tb_hold_place(clone, asker) : result;
+}
+
+static int stop_at_first(void *context, struct tb_pack_name name, uint64_t size_bytes)
+{
+    (void)context, (void)name, (void)size_bytes;
+    return -ENOTEMPTY;
+}
+
+/* A cloner that has stalled cannot be told from a dead one. Taking its commit's number decides it.
+ * A clone that has packs was made, though, and the store has lost its commits. */
+static int forestall(struct tb_chain *clone, const struct hold *hold, const struct tb_asker *asker)
+{
+    struct tb_chain made = {.cold = clone->cold, .counters = clone->counters};
+    memcpy(made.commit.volume_id, hold->volume_id, TB_ID_BYTES);
+    int result = tb_chain_list_own_packs(&made, 0, stop_at_first, NULL, asker);
+    if (result < 0)
+        return result == -ENOTEMPTY ? -EEXIST : result;
+    return tb_chain_fence(clone, asker);
 }
 
 /* A clone that is destroyed removes its own hold, once its own clones are gone. */
@@ -115,10 +126,10 @@ static int counts(const struct search *search, const struct hold *hold, bool *al
     *alive = true;
     int result = tb_chain_latest(&clone, latest, search->asker);
     if (result == 0 && latest->number + 1 == hold->birth && latest->state == TB_COMMIT_DESTROYED)
-        result = forestall(&clone, search->asker);
+        result = forestall(&clone, hold, search->asker);
     if (result < 0 || latest->number < hold->birth ||
         memcmp(latest->volume_id, hold->volume_id, TB_ID_BYTES) == 0)
-        return result == -EEXIST ? 0 : result;
+        return result == -EEXIST || tb_is_damage(result) ? 0 : result;
 
     struct tb_table held = {0};
     memcpy(latest->volume_id, hold->volume_id, TB_ID_BYTES);
@@ -132,10 +143,10 @@ static int counts(const struct search *search, const struct hold *hold, bool *al
 static int verify(const struct search *search, const char *key, bool *alive)
 {
     struct hold hold = {0};
-    *alive = false;
     int result = read_hold(search, key, &hold);
+    *alive = result != -ENOENT;
     if (result < 0)
-        return result == -ENOENT ? 0 : result;
+        return tb_is_damage(result) ? 0 : result;
     result = counts(search, &hold, alive);
     return result < 0 || *alive ? result : tb_chain_delete(search->chain, key, search->asker);
 }
@@ -161,7 +172,7 @@ static int prune(void *context, const struct tb_store_object *object)
 
 int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker)
 {
-    return tb_chain_list(chain, PREFIX, false, prune,
+    return tb_chain_list(chain, TB_HOLDS_PREFIX, false, prune,
                          &(struct search){.chain = chain, .asker = asker}, asker);
 }
 
@@ -182,25 +193,31 @@ int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
     return result;
 }
 
-static int restore(void *context, const struct tb_store_object *folder)
+/* Without `held`, it places the clone's hold. */
+static int visit_volume(void *context, const struct tb_store_object *folder)
 {
     const struct search *search = context;
     struct tb_chain clone = chain_named(search, "");
-    const struct tb_lineage *lineage = &clone.commit.lineage;
     if (!tb_volume_folder_parse(&clone, folder->key))
         return 0;
-    int result = tb_chain_latest(&clone, &clone.commit, search->asker);
-    if (result < 0 || clone.commit.state == TB_COMMIT_DESTROYED || lineage->count == 0 ||
-        memcmp(lineage->ancestors[lineage->count - 1].volume_id, search->chain->commit.volume_id,
-               TB_ID_BYTES) != 0)
-        return result;
-    return tb_hold_place(&clone, search->asker);
+    int result = tb_chain_latest_readable(&clone, &clone.commit, &(uint64_t){0}, search->asker);
+    if (result < 0 || !tb_commit_is_clone_of(&clone.commit, search->chain->commit.volume_id))
+        return result == -EBADMSG ? 0 : result;
+    if (!search->held)
+        return tb_hold_place(&clone, search->asker);
+    tb_table_put(search->held, clone.commit.lineage.snapshot_id, 1);
+    return 0;
+}
+
+int tb_clones_find(struct tb_chain *chain, struct tb_table *held, const struct tb_asker *asker)
+{
+    return tb_chain_list(chain, TB_VOLUMES_PREFIX, true, visit_volume,
+                         &(struct search){.chain = chain, .held = held, .asker = asker}, asker);
 }
 
 int tb_holds_restore(struct tb_chain *chain, const struct tb_asker *asker)
 {
-    return tb_chain_list(chain, TB_VOLUMES_PREFIX, true, restore,
-                         &(struct search){.chain = chain, .asker = asker}, asker);
+    return tb_clones_find(chain, NULL, asker);
 }
 
 /* A clone's first commit is an anchor, and has the snapshot's root. */
@@ -230,7 +247,8 @@ static int relist(void *context, const struct tb_store_object *object)
     tb_snapshots_add(search->list, &(struct tb_snapshot){.id = id,
                                                          .name = "of-a-clone",
                                                          .flags = TB_SNAPSHOT_RETIRED,
-                                                         .expires_ms = TB_NEVER,
+                                                         .times = {.expires_ms = TB_NEVER,
+                                                                   .expires_uptime_ms = TB_NEVER},
                                                          .root = clone.commit.checkpoint});
     return 0;
 }

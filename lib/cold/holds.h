@@ -7,7 +7,11 @@
 
 #include "cold/snapshots.h"
 
-/* For these two, `clone` has the clone's lineage. */
+#define TB_HOLDS_PREFIX      "holds/"
+#define TB_TOMBSTONES_PREFIX "orphans/"
+
+/* For these three, `clone` has the clone's lineage. The first places the hold if it is lost. */
+int tb_hold_restore(struct tb_chain *clone, const struct tb_asker *asker);
 int tb_hold_place(struct tb_chain *clone, const struct tb_asker *asker);
 int tb_hold_remove(struct tb_chain *clone, const struct tb_asker *asker);
 
@@ -16,7 +20,11 @@ int tb_hold_remove(struct tb_chain *clone, const struct tb_asker *asker);
 int tb_holds_find(struct tb_chain *chain, bool verify, struct tb_table *held,
                   const struct tb_asker *asker);
 
-/* Does that for every hold in the store. A cloner that dies can leave one on a snapshot that is
+/* Adds the ids of the snapshots that live clones were made from, by the clones' own commits. It
+ * reads one for each volume in the store. */
+int tb_clones_find(struct tb_chain *chain, struct tb_table *held, const struct tb_asker *asker);
+
+/* Verifies every hold in the store. A cloner that dies can leave one on a snapshot that is
  * gone, where nothing else looks. */
 int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker);
 
@@ -34,14 +42,24 @@ int tb_holds_relist(struct tb_chain *chain, struct tb_snapshots *list,
 /* Burial: collecting a destroyed volume. Any host may do it, at any time and any number of times.
  */
 
-/* Leaves a tombstone for the chain's commit, which has destroyed the volume, and deletes what no
+/* Leaves a tombstone for `commit`, which has destroyed its volume for good, and deletes what no
  * clone needs. The last clone to go deletes the rest. */
-int tb_bury(struct tb_chain *chain, const struct tb_asker *asker);
+int tb_bury(struct tb_chain *by, const struct tb_commit *commit, const struct tb_asker *asker);
 
 /* Removes the clone's hold, and buries its origin if that is destroyed. */
 int tb_bury_origin(struct tb_chain *clone, const struct tb_asker *asker);
 
 /* Goes over every tombstone in the store, for what a lost host has left undone. */
 int tb_bury_all(struct tb_chain *chain, const struct tb_asker *asker);
+
+/* The same for destroyed volumes that have packs or a hold, but never got a tombstone. It leaves
+ * alone those whose ids are in `known`, under tb_volume_id_hash. */
+int tb_bury_leftovers(struct tb_chain *chain, const struct tb_table *known,
+                      const struct tb_asker *asker);
+
+static inline uint64_t tb_volume_id_hash(const uint8_t volume_id[TB_ID_BYTES])
+{
+    return tb_checksum(tb_id_text(volume_id).text, (size_t)2 * TB_ID_BYTES, 0);
+}
 
 #endif

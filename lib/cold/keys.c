@@ -29,7 +29,7 @@ struct tb_object_key tb_commit_key(const struct tb_chain *chain, uint64_t number
 struct tb_object_key tb_packs_prefix(const uint8_t volume_id[TB_ID_BYTES])
 {
     struct tb_object_key key;
-    tb_format(key.text, sizeof key.text, "packs/%s/", tb_id_text(volume_id).text);
+    tb_format(key.text, sizeof key.text, TB_PACKS_PREFIX "%s/", tb_id_text(volume_id).text);
     return key;
 }
 

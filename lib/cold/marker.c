@@ -12,6 +12,10 @@ static void code_marker(struct tb_codec *codec, struct tb_marker *marker)
         tb_code_bytes(codec, marker->keys[i].id, sizeof marker->keys[i].id);
         tb_code_bytes(codec, marker->keys[i].sealed, sizeof marker->keys[i].sealed);
     }
+    if (codec->version >= 2)
+        tb_code_bytes(codec, marker->store_id, TB_ID_BYTES);
+    else
+        memset(marker->store_id, 0, TB_ID_BYTES);
 }
 
 size_t tb_marker_encode(struct tb_marker marker, uint8_t buffer[TB_MARKER_BYTES])
@@ -63,21 +67,16 @@ int tb_marker_read(struct tb_chain *chain, struct tb_marker *marker, const struc
     return result < 0 ? tb_object_fault(asker->error, result, TB_MARKER_KEY) : 0;
 }
 
-static int put(struct tb_chain *chain, struct tb_marker marker, bool if_absent,
-               const struct tb_asker *asker)
+int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, bool if_absent,
+                    const struct tb_asker *asker)
 {
     uint8_t buffer[TB_MARKER_BYTES];
     struct tb_store_request request = {.op = TB_STORE_PUT,
                                        .key = TB_MARKER_KEY,
                                        .data = buffer,
                                        .length_bytes = tb_marker_encode(marker, buffer),
-                                       .if_absent = if_absent};
+                                       .if_absent = if_absent && !chain->cold->single_writer};
     return tb_chain_ask(chain, &request, asker);
-}
-
-int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, const struct tb_asker *asker)
-{
-    return put(chain, marker, false, asker);
 }
 
 static int note_first(void *context, const struct tb_store_object *object)
@@ -131,6 +130,6 @@ int tb_marker_settle(struct tb_chain *chain, struct tb_marker *marker, const str
         return result;
     result = check_replaceable(chain, marker, asker);
     if (result == 0)
-        result = put(chain, *marker, !chain->cold->single_writer, asker);
+        result = tb_marker_write(chain, *marker, true, asker);
     return result == -EEXIST ? tb_marker_read(chain, marker, asker) : result;
 }

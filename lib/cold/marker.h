@@ -11,6 +11,7 @@ struct tb_marker {
     uint32_t extent_bytes;
     uint8_t key_count; /* 0 in a plain store, and 2 while the user's key is being changed */
     struct tb_wrapped_key keys[2];
+    uint8_t store_id[TB_ID_BYTES]; /* random; zeros in a store that began in format 1 */
 };
 
 /* Decoding fails as tb_envelope_open does. */
@@ -22,7 +23,8 @@ const struct tb_wrapped_key *tb_marker_find(const struct tb_marker *marker,
                                             const uint8_t user_key[TB_KEY_BYTES]);
 
 int tb_marker_read(struct tb_chain *chain, struct tb_marker *marker, const struct tb_asker *asker);
-int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, const struct tb_asker *asker);
+int tb_marker_write(struct tb_chain *chain, struct tb_marker marker, bool if_absent,
+                    const struct tb_asker *asker);
 
 /* Creates `marker`, unless the store has one. Then it becomes that. */
 int tb_marker_settle(struct tb_chain *chain, struct tb_marker *marker,

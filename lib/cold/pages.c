@@ -3,6 +3,7 @@
 #include "cold/cold.h"
 
 #define STORED_PAGE_BYTES (TB_FRAME_EXTRA_BYTES + TB_PAGE_BYTES)
+#define ATTEMPTS          2
 
 struct load {
     struct tb_chain *chain;
@@ -162,6 +163,11 @@ static void load_page(void *argument)
     bool local = read_cell(load.chain, tenant, page);
     int result =
         local ? 0 : fetch(load.chain, frame, load.pointer, stored, page->entries, &page->error);
+    /* A transfer can garble what the store holds whole. */
+    for (int attempt = 1; result == -EBADMSG && attempt < ATTEMPTS; attempt++) {
+        page->error = (struct tb_error){0};
+        result = fetch(load.chain, frame, load.pointer, stored, page->entries, &page->error);
+    }
     page->loading = false;
     page->users--;
     tb_waiters_wake(&page->waiters);

@@ -156,56 +156,6 @@ int tb_chain_delete(struct tb_chain *chain, const char *key, const struct tb_ask
     return tb_chain_ask(chain, &request, asker);
 }
 
-int tb_chain_list(struct tb_chain *chain, const char *prefix, bool folders, tb_object_fn *visit,
-                  void *context, const struct tb_asker *asker)
-{
-    struct tb_store_request request = {
-        .op = TB_STORE_LIST,
-        .key = prefix,
-        .objects = tb_realloc(NULL, TB_STORE_DELETE_KEYS * sizeof *request.objects),
-        .object_capacity = TB_STORE_DELETE_KEYS,
-        .folders = folders,
-    };
-    int result;
-    do {
-        result = tb_chain_ask(chain, &request, asker);
-        for (uint32_t i = 0; result == 0 && i < request.object_count; i++)
-            result = visit(context, &request.objects[i]);
-        if (result == 0)
-            result = tb_patience_check(chain->cold->tasks, &asker->patience);
-    } while (result == 0 && request.token[0]);
-    free(request.objects);
-    return result;
-}
-
-struct census {
-    const struct tb_chain *chain;
-    struct tb_table *sizes;
-};
-
-static int note_pack(void *context, const struct tb_store_object *object)
-{
-    const struct census *census = context;
-    struct tb_pack_name name;
-    if (tb_pack_key_parse(census->chain, object->key, &name))
-        tb_table_put(census->sizes, tb_pack_hash(name), object->size_bytes);
-    return 0;
-}
-
-int tb_chain_list_packs(struct tb_chain *chain, struct tb_table *sizes,
-                        const struct tb_asker *asker)
-{
-    const struct tb_lineage *lineage = &chain->commit.lineage;
-    int result = 0;
-    for (uint32_t i = 0; i <= lineage->count && result == 0; i++) {
-        struct tb_object_key prefix = tb_packs_prefix(
-            i < lineage->count ? lineage->ancestors[i].volume_id : chain->commit.volume_id);
-        result = tb_chain_list(chain, prefix.text, false, note_pack, &(struct census){chain, sizes},
-                               asker);
-    }
-    return result;
-}
-
 int tb_object_fault(struct tb_error *error, int result, const char *key)
 {
     if (result == -EPROTONOSUPPORT)

@@ -75,13 +75,38 @@ void tb_snapshots_filter(struct tb_snapshots *list, const struct tb_table *ids, 
     list->count = kept;
 }
 
+uint64_t tb_snapshots_digest(const struct tb_snapshots *list)
+{
+    uint64_t digest = 1;
+    TB_SNAPSHOT_EACH (snapshot, list)
+        if (!(snapshot->flags & TB_SNAPSHOT_RETIRED))
+            digest +=
+                tb_mix(tb_mix(snapshot->id + snapshot->flags) + snapshot->times.expires_uptime_ms);
+    return digest;
+}
+
+void tb_code_snapshot_times(struct tb_codec *codec, struct tb_snapshot_times *times)
+{
+    tb_code_u64(codec, &times->taken_ms);
+    tb_code_u64(codec, &times->expires_ms);
+    if (codec->version >= 2) {
+        tb_code_u64(codec, &times->taken_uptime_ms);
+        tb_code_u64(codec, &times->expires_uptime_ms);
+        return;
+    }
+    /* Uptime is counted from the upgrade, so the snapshot gets its whole lifetime again. */
+    times->taken_uptime_ms = 0;
+    times->expires_uptime_ms = times->expires_ms == TB_NEVER
+                                   ? TB_NEVER
+                                   : times->expires_ms - tb_min(times->taken_ms, times->expires_ms);
+}
+
 static void code_snapshot(struct tb_codec *codec, struct tb_snapshot *snapshot)
 {
     tb_code_u64(codec, &snapshot->id);
     tb_code_text(codec, snapshot->name, sizeof snapshot->name);
     tb_code_u8(codec, &snapshot->flags);
-    tb_code_u64(codec, &snapshot->taken_ms);
-    tb_code_u64(codec, &snapshot->expires_ms);
+    tb_code_snapshot_times(codec, &snapshot->times);
     tb_code_root(codec, &snapshot->root);
     tb_code_require(codec, snapshot->id && tb_name_is_valid(snapshot->name));
 }
@@ -112,6 +137,7 @@ int tb_snapshots_decode(const struct tb_cipher *cipher, uint64_t id, const uint8
     uint8_t *plain = tb_realloc(NULL, LIST_BYTES);
     int result = tb_frame_decode(cipher, &frame, stored, bytes, plain, LIST_BYTES);
     struct tb_codec codec = tb_reader(plain, result == 0 ? frame.plain_bytes : 0);
+    codec.version = frame.version;
     while (tb_codec_left(&codec) > 0 && !codec.failed) {
         struct tb_snapshot snapshot = {0};
         code_snapshot(&codec, &snapshot);
@@ -180,6 +206,10 @@ static int find_pack(struct tb_chain *chain, const struct tb_root *root, struct 
                      ? tb_tree_get(chain, root->table, name.number, &entry, asker)
                      : 0;
     *pack = tb_entry_pack(entry);
+    if (tb_is_damage(result)) {
+        *pack = (struct tb_pack){name, .weight = UINT32_MAX, .live_weight = UINT32_MAX};
+        return 0;
+    }
     if (!tb_pack_is(pack->name, name))
         *pack = (struct tb_pack){0};
     return result;

@@ -11,12 +11,22 @@ enum {
     TB_SNAPSHOT_RETIRED = 2, /* destroyed, and only keeps its packs until no clone holds it */
 };
 
+/* The wall clock may be wrong, so its times are only for people to read. The schedule and expiry go
+ * by the volume's uptime. An expiry may be TB_NEVER. */
+struct tb_snapshot_times {
+    uint64_t taken_ms;
+    uint64_t expires_ms;
+    uint64_t taken_uptime_ms;
+    uint64_t expires_uptime_ms;
+};
+
+void tb_code_snapshot_times(struct tb_codec *codec, struct tb_snapshot_times *times);
+
 struct tb_snapshot {
     uint64_t id;
     char name[TB_NAME_MAX + 1];
     uint8_t flags;
-    uint64_t taken_ms;
-    uint64_t expires_ms; /* or TB_NEVER */
+    struct tb_snapshot_times times;
     struct tb_root root;
 };
 
@@ -49,6 +59,9 @@ void tb_snapshots_clear(struct tb_snapshots *list);
 /* Keeps those that are among `ids`, or else those that are not. */
 void tb_snapshots_filter(struct tb_snapshots *list, const struct tb_table *ids, bool among);
 
+/* Tells whether two lists have the same standing snapshots, with the same expiries. */
+uint64_t tb_snapshots_digest(const struct tb_snapshots *list);
+
 /* The caller frees the frame, whose id is the list's. */
 uint8_t *tb_snapshots_encode(const struct tb_cipher *cipher, const struct tb_snapshots *list,
                              uint32_t *bytes);
@@ -65,6 +78,7 @@ int tb_snapshots_read(struct tb_chain *chain, struct tb_entry link, struct tb_sn
 int tb_snapshots_read_latest(struct tb_chain *chain, struct tb_snapshots *list,
                              const struct tb_asker *asker);
 
+/* A root has any pack that falls under an unreadable page of its table. */
 int tb_root_has_pack(struct tb_chain *chain, const struct tb_root *root, struct tb_pack_name name,
                      bool *found, const struct tb_asker *asker);
 

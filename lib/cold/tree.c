@@ -1,6 +1,9 @@
 /* Searching a tree. The caller brings its own copy of the top, so commits do not disturb it. */
 #include "cold/cold.h"
 
+#define YIELD_PAGES 64
+#define MAX_HOPS    1024 /* through indirect entries */
+
 static int get_page(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_t key,
                     struct tb_entry link, const struct tb_asker *asker, const struct tb_page **page)
 {
@@ -9,10 +12,84 @@ static int get_page(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64
     return tb_page_get(chain, frame, tb_entry_pointer(link), asker, page);
 }
 
+static uint64_t index_in_page(uint32_t level, uint64_t key)
+{
+    return key >> level * TB_PAGE_SHIFT & (TB_PAGE_ENTRIES - 1);
+}
+
+/* The first key past the entry at `level` that covers `key`. */
+static uint64_t entry_end(uint32_t level, uint64_t key)
+{
+    return (key | (tb_entry_span(level) - 1)) + 1;
+}
+
+/* `*hops` counts the pages that it has read. */
+static int resolve(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_t key,
+                   struct tb_entry *entry, uint32_t *hops, const struct tb_asker *asker)
+{
+    struct tb_entry found = *entry;
+    bool top_layer = false;
+    *hops = 0;
+    for (uint32_t at = level; found.words[0] && (at > level || tb_entry_is_indirect(found));) {
+        const struct tb_page *page;
+        bool indirect = tb_entry_is_indirect(found);
+        top_layer |= indirect && (found.words[4] & TB_INDIRECT_TOP_LAYER);
+        key = top_layer ? tb_key_to_extent(key) : key;
+        at = indirect ? tb_indirect_level(found) : at - 1;
+        if (at < level || at >= TB_MAX_HEIGHT || *hops == MAX_HOPS)
+            return tb_object_fault(asker ? asker->error : NULL, -EBADMSG,
+                                   tb_pack_key(chain, tb_entry_pointer(found).pack).text);
+        int result = get_page(chain, kind, at, key, found, asker, &page);
+        if (result < 0)
+            return result;
+        found = page->entries[index_in_page(at, key)];
+        ++*hops;
+    }
+    if (top_layer && tb_entry_pointer(found).depth > 0)
+        return tb_fail(asker ? asker->error : NULL, -EBADMSG,
+                       "the rest of a partly overwritten extent was in layers that are gone");
+    *entry = found;
+    return 0;
+}
+
+int tb_entry_resolve(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_t key,
+                     struct tb_entry *entry, const struct tb_asker *asker)
+{
+    return resolve(chain, kind, level, key, entry, &(uint32_t){0}, asker);
+}
+
+/* How many entries from `at` on are the same. */
+static uint64_t count_equal(const struct tb_entry *entries, uint64_t at)
+{
+    uint64_t end = at + 1;
+    while (end < TB_PAGE_ENTRIES && memcmp(&entries[end], &entries[at], sizeof *entries) == 0)
+        end++;
+    return end - at;
+}
+
+/* Takes a page's entry for `key`, resolved. If that fails, `*gap_end` is past all the neighbours
+ * that point to the same unreadable page. `entries` is not used once it has blocked. */
+static int take_entry(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_t key,
+                      const struct tb_entry *entries, struct tb_entry *entry, uint64_t *gap_end,
+                      const struct tb_asker *asker)
+{
+    *entry = entries[index_in_page(level, key)];
+    if (!tb_entry_is_indirect(*entry))
+        return 0;
+    uint64_t equal = count_equal(entries, index_in_page(level, key));
+    uint32_t hops;
+    int result = resolve(chain, kind, level, key, entry, &hops, asker);
+    if (result < 0) {
+        *entry = (struct tb_entry){0};
+        *gap_end = entry_end(level, key) + (hops ? 0 : equal - 1) * tb_entry_span(level);
+    }
+    return result;
+}
+
 /* Goes down towards `*key` as far as `lowest`, moving the key past what is absent. It stops early,
  * with an absent entry, if the key leaves a page or reaches `end`. */
 static int descend(struct tb_chain *chain, const struct tb_tree *tree, uint32_t lowest,
-                   uint64_t *key, uint64_t end, struct tb_entry *entry,
+                   uint64_t *key, uint64_t end, struct tb_entry *entry, uint64_t *gap_end,
                    const struct tb_asker *asker)
 {
     *entry = tree->top;
@@ -20,14 +97,20 @@ static int descend(struct tb_chain *chain, const struct tb_tree *tree, uint32_t 
         const struct tb_page *page;
         int result = get_page(chain, tree->kind, level, *key, *entry, asker, &page);
         *entry = (struct tb_entry){0};
+        if (result < 0) {
+            *gap_end = entry_end(level + 1, *key);
+            return result;
+        }
+        uint64_t at = index_in_page(level, *key);
+        for (; at < TB_PAGE_ENTRIES && *key < end && !page->entries[at].words[0]; at++)
+            *key = entry_end(level, *key);
+        if (at == TB_PAGE_ENTRIES || *key >= end)
+            break;
+        result = take_entry(chain, tree->kind, level, *key, page->entries, entry, gap_end, asker);
         if (result < 0)
             return result;
-        uint32_t shift = level * TB_PAGE_SHIFT;
-        uint64_t at = *key >> shift & (TB_PAGE_ENTRIES - 1);
-        for (; at < TB_PAGE_ENTRIES && *key < end && !page->entries[at].words[0]; at++)
-            *key = ((*key >> shift) + 1) << shift;
-        if (at < TB_PAGE_ENTRIES && *key < end)
-            *entry = page->entries[at];
+        if (!entry->words[0])
+            *key = entry_end(level, *key);
     }
     return 0;
 }
@@ -37,17 +120,29 @@ static bool reaches(const struct tb_tree *tree, uint64_t key)
     return tree->top.words[0] && key >> tree->height * TB_PAGE_SHIFT == 0;
 }
 
-int tb_tree_next(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
-                 struct tb_entry *entry, const struct tb_asker *asker)
+int tb_tree_seek(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
+                 struct tb_entry *entry, uint64_t *gap_end, const struct tb_asker *asker)
 {
     *entry = (struct tb_entry){0};
     while (*key < end && reaches(&tree, *key)) {
-        int result = descend(chain, &tree, 0, key, end, entry, asker);
+        int result = descend(chain, &tree, 0, key, end, entry, gap_end, asker);
+        if (result < 0)
+            *gap_end = tb_min(*gap_end, end);
         if (result < 0 || entry->words[0])
             return result;
     }
     *key = end;
     return 0;
+}
+
+int tb_tree_next_readable(struct tb_chain *chain, struct tb_tree tree, uint64_t *key, uint64_t end,
+                          struct tb_entry *entry, const struct tb_asker *asker)
+{
+    for (uint64_t gap_end = end;; *key = gap_end) {
+        int result = tb_tree_seek(chain, tree, key, end, entry, &gap_end, asker);
+        if (!tb_is_damage(result))
+            return result;
+    }
 }
 
 int tb_tree_page(struct tb_chain *chain, struct tb_tree tree, uint64_t page_key,
@@ -57,6 +152,87 @@ int tb_tree_page(struct tb_chain *chain, struct tb_tree tree, uint64_t page_key,
     *entry = (struct tb_entry){0};
     if (level >= tree.height)
         return 0;
-    uint64_t key = tb_page_index(page_key) << (level + 1) * TB_PAGE_SHIFT;
-    return reaches(&tree, key) ? descend(chain, &tree, level + 1, &key, key + 1, entry, asker) : 0;
+    uint64_t key = tb_page_index(page_key) * tb_entry_span(level + 1);
+    return reaches(&tree, key)
+               ? descend(chain, &tree, level + 1, &key, key + 1, entry, &(uint64_t){0}, asker)
+               : 0;
+}
+
+/* Walking. */
+
+struct walk {
+    struct tb_chain *chain;
+    uint8_t kind;
+    const struct tb_tree_visitor *visitor;
+    const struct tb_asker *asker;
+    uint64_t pages;
+};
+
+static int visit_gap(const struct walk *walk, uint64_t first, uint64_t end)
+{
+    return walk->visitor->gap ? walk->visitor->gap(walk->visitor->context, first, end) : 0;
+}
+
+static int walk_page(struct walk *walk, uint32_t level, uint64_t first, struct tb_entry link);
+
+static int walk_entries(struct walk *walk, uint32_t level, uint64_t first,
+                        const struct tb_entry *entries)
+{
+    const struct tb_tree_visitor *visitor = walk->visitor;
+    int result = 0;
+    for (uint64_t key = first, next; key < first + tb_entry_span(level + 1) && result == 0;
+         key = next) {
+        struct tb_entry entry;
+        next = entry_end(level, key);
+        result =
+            take_entry(walk->chain, walk->kind, level, key, entries, &entry, &next, walk->asker);
+        if (tb_is_damage(result))
+            result = visit_gap(walk, key, next);
+        else if (entry.words[0] && level > 0)
+            result = walk_page(walk, level - 1, key, entry);
+        else if (entry.words[0] && visitor->leaf)
+            result = visitor->leaf(visitor->context, key, entry);
+    }
+    return result;
+}
+
+static bool has_indirect(const struct tb_entry *entries)
+{
+    for (size_t i = 0; i < TB_PAGE_ENTRIES; i++)
+        if (tb_entry_is_indirect(entries[i]))
+            return true;
+    return false;
+}
+
+static int walk_page(struct walk *walk, uint32_t level, uint64_t first, struct tb_entry link)
+{
+    const struct tb_tree_visitor *visitor = walk->visitor;
+    uint64_t page_key = tb_page_key(level, first / tb_entry_span(level + 1));
+    if (++walk->pages % YIELD_PAGES == 0)
+        tb_task_yield(walk->chain->cold->tasks);
+    int result = tb_patience_check(walk->chain->cold->tasks, &walk->asker->patience);
+    if (result == 0 && visitor->page)
+        result = visitor->page(visitor->context, page_key, tb_entry_pointer(link));
+    if (result != 0)
+        return result < 0 ? result : 0;
+
+    const struct tb_page *page;
+    result = get_page(walk->chain, walk->kind, level, first, link, walk->asker, &page);
+    if (result < 0)
+        return tb_is_damage(result) ? visit_gap(walk, first, entry_end(level + 1, first)) : result;
+    struct tb_entry *entries =
+        memcpy(tb_realloc(NULL, TB_PAGE_BYTES), page->entries, TB_PAGE_BYTES);
+    if (visitor->indirect && has_indirect(entries))
+        result = visitor->indirect(visitor->context, page_key);
+    if (result == 0)
+        result = walk_entries(walk, level, first, entries);
+    free(entries);
+    return result;
+}
+
+int tb_tree_walk(struct tb_chain *chain, struct tb_tree tree, const struct tb_tree_visitor *visitor,
+                 const struct tb_asker *asker)
+{
+    struct walk walk = {chain, tree.kind, visitor, asker, 0};
+    return tree.top.words[0] ? walk_page(&walk, tree.height - 1, 0, tree.top) : 0;
 }

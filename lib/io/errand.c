@@ -1,7 +1,12 @@
-/* Errands: the part of a request that may have to wait for the store, as a task on the mover. */
+/* Errands: the part of a request that may have to wait, as a task on the mover.
+ *
+ * Each volume has two lines of them, so that none waits behind another volume's, and none that
+ * needs only the devices waits behind the store. A line gets half of the tasks that the others
+ * leave. */
 #include "io/lane.h"
 
-#define MAX_SERVERS  512
+#define MAX_SERVERS  1024
+#define ROOM_US      (50 * TB_MS_US)
 #define CHUNK_BYTES  (32 * TB_MIB)
 #define STATUS_SPANS 65536 /* looked at for one reply */
 
@@ -71,6 +76,13 @@ static int prepare_twins(struct tb_work *work)
     uint32_t extent_bytes = volume->pool->extent_bytes;
     struct tb_run run = {work->cursor_bytes / extent_bytes,
                          tb_div_up(work->end_bytes, extent_bytes), 0};
+    uint32_t slot = tb_resident_find(volume, run.first);
+    uint64_t room = slot == TB_NO_SLOT ? 1 : tb_space_twin_room(volume, slot);
+    if (room == 0 && tb_mirror_is_due(volume->pool, slot)) {
+        struct tb_patience nap = {tb_pool_us(volume->pool) + ROOM_US, &work->cancelled};
+        return tb_task_wait_patiently(&volume->pool->tasks, &volume->pool->hot.slots.room, &nap);
+    }
+    run.end = tb_min(run.end, run.first + room);
     int result = tb_mirror_make(volume, run, &work->cancelled);
     if (result != -EIO || !tb_work_may_restart(work))
         return result;
@@ -157,10 +169,9 @@ static int run_errand(struct tb_work *work, struct tb_error *error)
     return request->op == TB_OP_READ ? read_chunk(work, &asker) : prepare_write(work, &asker);
 }
 
-static void serve(void *argument)
+static void serve(struct tb_pool *pool, struct tb_errands *errands)
 {
-    struct tb_pool *pool = argument;
-    for (struct tb_event *event; (event = tb_waiters_pop(&pool->errands));) {
+    for (struct tb_event *event; (event = tb_waiters_pop(&errands->waiting));) {
         struct tb_work *work = TB_CONTAINER(event, struct tb_work, event);
         const struct tb_request *request = tb_request_of(work);
         struct tb_error error = {0};
@@ -173,20 +184,45 @@ static void serve(void *argument)
             result == 0 || result == -ECANCELED || result == -EROFS ? result : -EIO;
         tb_event_post(event);
     }
+    errands->servers--;
     pool->servers--;
+}
+
+static void serve_local(void *argument)
+{
+    struct tb_volume *volume = argument;
+    serve(volume->pool, &volume->local_errands);
+}
+
+static void serve_store(void *argument)
+{
+    struct tb_volume *volume = argument;
+    serve(volume->pool, &volume->store_errands);
 }
 
 void tb_errand_start(struct tb_work *work)
 {
     struct tb_pool *pool = work->lane->pool;
+    struct tb_volume *volume = tb_request_of(work)->volume;
     if (work->cancelled) {
         work->errand_result = -ECANCELED;
         tb_event_post(&work->event);
         return;
     }
-    tb_waiters_add(&pool->errands, &work->event);
-    if (pool->servers < MAX_SERVERS) {
+    bool local =
+        work->mirroring || (work->cursor_bytes == work->end_bytes && !volume->flush_to_store);
+    struct tb_errands *errands = local ? &volume->local_errands : &volume->store_errands;
+    tb_waiters_add(&errands->waiting, &work->event);
+    if (errands->servers == 0 || errands->servers + pool->servers < MAX_SERVERS) {
+        errands->servers++;
         pool->servers++;
-        tb_task_spawn(&pool->tasks, &pool->background, serve, pool);
+        tb_task_spawn(&pool->tasks, &volume->tasks, local ? serve_local : serve_store, volume);
     }
+}
+
+bool tb_errand_withdraw(struct tb_work *work)
+{
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    return tb_waiters_remove(&volume->local_errands.waiting, &work->event) ||
+           tb_waiters_remove(&volume->store_errands.waiting, &work->event);
 }

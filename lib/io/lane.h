@@ -192,6 +192,9 @@ void tb_piece_submit_growing(struct tb_lane *lane);
 /* With the pool's lock: hands the request to the mover, which posts its event afterwards. */
 void tb_errand_start(struct tb_work *work);
 
+/* With the pool's lock: takes it back, unless the mover has begun on it. */
+bool tb_errand_withdraw(struct tb_work *work);
+
 void tb_access_note(struct tb_work *work);
 
 /* With the pool's lock: tells the policy of what has happened, and then of `work` unless NULL. */

@@ -240,7 +240,7 @@ void tb_lane_cancel(struct tb_lane *lane, struct tb_request *request)
     struct tb_work *work = tb_work_of(request);
     tb_pool_lock(pool);
     work->cancelled = true;
-    if (tb_waiters_remove(&pool->errands, &work->event)) {
+    if (tb_errand_withdraw(work)) {
         work->errand_result = -ECANCELED;
         tb_event_post(&work->event);
     }

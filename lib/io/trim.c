@@ -4,16 +4,20 @@
 
 #define STEP_SLOTS 256
 
+/* A volume leaves a quarter of the room that the others leave, in case it cannot commit. */
 static bool has_range_room(struct tb_work *work)
 {
     struct tb_pool *pool = work->lane->pool;
-    uint32_t limit = pool->hot.header.geometry.zero_ranges;
-    if (pool->zero_ranges >= limit / 2) {
-        TB_VOLUME_EACH (volume, pool)
-            if (volume->zeros.count > 0)
-                tb_cut_schedule(volume, 0);
+    struct tb_volume *volume = tb_request_of(work)->volume;
+    uint64_t limit = pool->hot.header.geometry.zero_ranges;
+    uint64_t room = limit - tb_min(limit, pool->zero_ranges);
+    bool fits = room >= 2 && (volume->zeros.count == 0 || volume->zeros.count + 12 <= 3 * room);
+    if (pool->zero_ranges >= limit / 2 || !fits) {
+        TB_VOLUME_EACH (each, pool)
+            if (each->zeros.count > 0)
+                tb_cut_schedule(each, 0);
     }
-    if (pool->zero_ranges + 2 <= limit)
+    if (fits)
         return true;
     work->paced = true;
     tb_waiters_add(&pool->hot.slots.room, &work->event);
@@ -36,6 +40,8 @@ static void add_range(struct tb_volume *volume, uint64_t first, uint64_t end)
                       TB_RECORD_NEEDED);
     tb_journal_publish(&pool->hot);
     tb_cut_note_change(volume);
+    TB_SET_EACH (extent, &volume->repair.unreadable, first, end)
+        tb_set_remove(&volume->repair.unreadable, extent);
     if (had_none)
         tb_waiters_wake(&volume->cutter);
 }

@@ -113,8 +113,8 @@ static int complete(struct chunk *chunk, const struct tb_asker *asker)
     for (struct tb_want *want = wants; want < wants + count; want++) {
         if (want->result == 0)
             continue;
-        if (want->depth == 0 || want->depth > TB_MAX_DEPTH || want->result == -ENETDOWN ||
-            want->result == -ECANCELED)
+        bool too_deep = want->depth > TB_MAX_DEPTH && want->depth != TB_DEPTH_UNKNOWN;
+        if (want->depth == 0 || too_deep || want->result == -ENETDOWN || want->result == -ECANCELED)
             result = want->result;
         chunk->items[(size_t)(want->part.mask - chunk->masks) / chunk->mask_bytes].depth =
             want->depth;
@@ -168,10 +168,11 @@ static void ship(struct chunk *chunk, struct tb_shipment *shipment, struct tb_se
         pointer.depth = item->depth;
         tb_edit_map(&shipment->edit, item->frame.key, pointer);
         tb_set_add(taken, item->frame.key);
+        if (item->depth == 0)
+            tb_repair_note_read(volume, item->frame.key, 0);
     }
     volume->counters.uploaded_bytes += bytes;
-    if (shipment->edit.result == 0)
-        shipment->edit.result = tb_throttle(volume, bytes, TB_ENDLESS);
+    tb_shipment_throttle(shipment, bytes);
 }
 
 void tb_capture(struct tb_shipment *shipment, struct tb_set *taken, struct tb_set *blank)

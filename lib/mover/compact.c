@@ -45,7 +45,8 @@ static bool is_emptier(const struct tb_pack *a, const struct tb_pack *b)
 
 static bool must_stay(const struct tb_volume *volume, const struct tb_pack *pack)
 {
-    return tb_pool_ms(volume->pool) < pack->placed_s * TB_SECOND_MS + pack->stay_days * TB_DAY_MS &&
+    return tb_pool_wall_ms(volume->pool) <
+               pack->placed_s * TB_SECOND_MS + pack->stay_days * TB_DAY_MS &&
            pack->stay_days > 0;
 }
 
@@ -66,7 +67,8 @@ static int scan_packs(struct tb_volume *volume, const struct scan *scan,
     struct tb_root head = chain->commit.head;
     for (uint64_t number = tb_commit_first_pack(&chain->commit), step = 1;; number++, step++) {
         struct tb_entry entry;
-        int result = tb_tree_next(chain, head.table, &number, head.next_pack, &entry, asker);
+        int result =
+            tb_tree_next_readable(chain, head.table, &number, head.next_pack, &entry, asker);
         struct tb_pack pack = tb_entry_pack(entry);
         bool spared = true;
         if (result == 0 && pack.weight && scan->suits(volume, pack, scan->context))
@@ -105,6 +107,12 @@ static bool points_at(struct tb_pointer pointer, struct tb_pointer place)
     return pointer.id == place.id && tb_pack_is(pointer.pack, place.pack);
 }
 
+/* What lies under an unreadable page stays where it is. */
+static int unless_damage(int result)
+{
+    return tb_is_damage(result) ? 0 : result;
+}
+
 static void move_extent(struct tb_shipment *shipment, const struct tb_frame *frame,
                         struct tb_pointer place, const uint8_t *stored)
 {
@@ -113,12 +121,13 @@ static void move_extent(struct tb_shipment *shipment, const struct tb_frame *fra
     struct tb_tree map = volume->chain.commit.head.map;
     struct tb_pointer pointer;
     uint64_t key = frame->key;
-    edit->result = tb_map_get(&volume->chain, map, key, &pointer, &edit->asker);
-    for (uint32_t layer = pointer.depth; layer > 0 && !points_at(pointer, place) && !edit->result;
+    int result = tb_map_get(&volume->chain, map, key, &pointer, &edit->asker);
+    for (uint32_t layer = pointer.depth; layer > 0 && !points_at(pointer, place) && !result;
          layer--) {
         key = tb_layer_key(frame->key, layer);
-        edit->result = tb_map_get(&volume->chain, map, key, &pointer, &edit->asker);
+        result = tb_map_get(&volume->chain, map, key, &pointer, &edit->asker);
     }
+    edit->result = unless_damage(result);
     uint8_t *room = points_at(pointer, place) ? tb_shipment_room(shipment) : NULL;
     if (!room)
         return;
@@ -139,11 +148,11 @@ static void move_frame(struct tb_shipment *shipment, const struct tb_frame *fram
     } else if (frame->kind == TB_FRAME_HEAT) {
         if (points_at(tb_entry_pointer(head->heat), place))
             tb_edit_heat(edit, frame, stored);
-    } else {
+    } else if (frame->kind < TB_FRAME_HEAT) {
         struct tb_entry link;
-        edit->result =
+        edit->result = unless_damage(
             tb_tree_page(edit->chain, frame->kind == TB_FRAME_MAP ? head->map : head->table,
-                         frame->key, &link, &edit->asker);
+                         frame->key, &link, &edit->asker));
         if (points_at(tb_entry_pointer(link), place))
             tb_edit_touch(edit, frame->kind, frame->key);
     }
@@ -155,8 +164,9 @@ static bool empty_pack(struct tb_shipment *shipment, const struct tb_pack *pack)
     struct tb_volume *volume = shipment->volume;
     struct tb_edit *edit = &shipment->edit;
     struct tb_object_key key = tb_pack_key(&volume->chain, pack->name);
-    uint64_t bytes = (uint64_t)pack->weight *
-                     (pack->flags & TB_PACK_META ? TB_PAGE_BYTES / TB_PAGE_WEIGHT + 1 : 1);
+    uint64_t bytes = pack->weight;
+    if (pack->flags & TB_PACK_META)
+        bytes = bytes * (TB_PAGE_BYTES / TB_PAGE_WEIGHT + 1) + TB_COMMIT_FRAME_BYTES;
     uint8_t *stored = tb_realloc(NULL, bytes);
     struct tb_store_request request = {
         .op = TB_STORE_GET, .key = key.text, .data = stored, .length_bytes = bytes};
@@ -181,8 +191,7 @@ static bool empty_pack(struct tb_shipment *shipment, const struct tb_pack *pack)
             tb_task_yield(&volume->pool->tasks);
     }
     free(stored);
-    if (edit->result == 0)
-        edit->result = tb_throttle(volume, pack->live_weight, &edit->asker.patience);
+    tb_shipment_throttle(shipment, pack->live_weight);
     return result < 0 || at >= request.got_bytes;
 }
 
@@ -194,12 +203,12 @@ static void empty_packs(struct tb_shipment *shipment, void *context)
     uint64_t moved_bytes = 0;
     compaction->garbage_before = garbage_of(&edit->root);
     for (size_t i = 0; i < compaction->count && moved_bytes < STEP_BYTES && edit->result == 0 &&
-                       !tb_edit_is_full(edit);
+                       !shipment->in_debt && !tb_edit_is_full(edit);
          i++) {
         const struct tb_pack *pack = &compaction->packs[i];
         struct tb_entry entry;
-        edit->result = tb_tree_get(&volume->chain, volume->chain.commit.head.table,
-                                   pack->name.number, &entry, &edit->asker);
+        edit->result = unless_damage(tb_tree_get(&volume->chain, volume->chain.commit.head.table,
+                                                 pack->name.number, &entry, &edit->asker));
         if (entry.words[0] && empty_pack(shipment, pack))
             tb_set_add(&volume->garbage.tried, pack->name.number);
         moved_bytes += pack->live_weight;
@@ -227,7 +236,9 @@ int tb_compact(struct tb_volume *volume, bool thorough, const struct tb_asker *a
     if (garbage_of(head) <= tb_max(tolerated, garbage->stuck_weight + garbage->stuck_weight / 16))
         return 0;
     struct scan scan = {is_wasteful, nominate, .context = &compaction, .spared_percent = 50};
-    int result = tb_snapshots_get(volume, &scan.spared, asker);
+    int result = tb_throttle(volume, 0, &asker->patience);
+    if (result == 0)
+        result = tb_snapshots_get(volume, &scan.spared, asker);
     if (result == 0)
         result = scan_packs(volume, &scan, asker);
     tb_snapshots_clear(&scan.spared);
@@ -256,9 +267,9 @@ static bool is_due(struct tb_volume *volume, struct tb_pack pack, void *context)
                       tb_max(volume->settings.class_after_ms, pack.stay_days * TB_DAY_MS);
     if (pack.flags & (TB_PACK_META | TB_PACK_AGED))
         return false;
-    if (due_ms > tb_pool_ms(volume->pool))
+    if (due_ms > tb_pool_wall_ms(volume->pool))
         aging->next_ms = tb_min(aging->next_ms, due_ms);
-    return due_ms <= tb_pool_ms(volume->pool);
+    return due_ms <= tb_pool_wall_ms(volume->pool);
 }
 
 static bool note_age(struct tb_pack pack, void *context)
@@ -290,7 +301,7 @@ static void reclass(struct tb_shipment *shipment, void *context)
 
 int tb_age_packs(struct tb_volume *volume, const struct tb_asker *asker)
 {
-    uint64_t now_ms = tb_pool_ms(volume->pool);
+    uint64_t now_ms = tb_pool_wall_ms(volume->pool);
     if (volume->settings.class_after_ms == TB_NEVER)
         volume->garbage.age_ms = TB_NEVER;
     if (now_ms < volume->garbage.age_ms)

@@ -86,7 +86,7 @@ static void sweep(struct tb_pool *pool)
 static uint64_t next_period_ms(struct tb_pool *pool)
 {
     const struct tb_policy_config *policy = &pool->settings.policy;
-    uint64_t now_ms = tb_pool_ms(pool);
+    uint64_t now_ms = tb_pool_wall_ms(pool);
     uint64_t age_ms = tb_min(policy->min_hot_age_ms, pool->settings.min_warm_age_ms);
     uint64_t period_ms = tb_min(tb_max(policy->half_life_ms / 2, age_ms / 8),
                                 policy->max_idle_ms ? policy->max_idle_ms / 4 : TB_NEVER);

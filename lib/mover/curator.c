@@ -1,4 +1,6 @@
-/* Each volume's task for snapshots that nobody asks for by hand: the schedule, and expiry. */
+/* Each volume's task for snapshots that nobody asks for by hand: the schedule, and expiry. Times
+ * here are the volume's uptime, so that no wrong clock destroys a snapshot or stops the schedule.
+ */
 #include "base/units.h"
 #include "mover/shipment.h"
 
@@ -26,25 +28,30 @@ static uint64_t next_due_ms(const struct tb_volume *volume)
         (last ? last->root.wall_ms != commit->checkpoint.wall_ms : commit->checkpoint.extents > 0);
     if (volume->settings.snapshot_interval_ms == TB_NEVER || !changed || commit->incomplete)
         return TB_NEVER;
-    return last ? last->taken_ms +
+    return last ? last->times.taken_uptime_ms +
                       tb_clamp(volume->settings.snapshot_interval_ms, TB_SECOND_MS, TB_NEVER / 2)
                 : 0;
 }
 
+/* A clock that has been set back may give a name a second time. */
 static int take(struct tb_volume *volume, const struct tb_asker *asker)
 {
-    struct tb_snapshot snapshot = {.flags = TB_SNAPSHOT_SCHEDULED, .expires_ms = TB_NEVER};
-    time_t now = (time_t)(tb_pool_ms(volume->pool) / TB_SECOND_MS);
+    struct tb_snapshot snapshot = {.flags = TB_SNAPSHOT_SCHEDULED};
+    time_t now = (time_t)(tb_pool_wall_ms(volume->pool) / TB_SECOND_MS);
     struct tm fields;
-    strftime(snapshot.name, sizeof snapshot.name, "auto-%Y%m%d-%H%M%S", gmtime_r(&now, &fields));
-    return tb_snapshot_take(volume, snapshot, NULL, asker);
+    size_t length = strftime(snapshot.name, sizeof snapshot.name, "auto-%Y%m%d-%H%M%S",
+                             gmtime_r(&now, &fields));
+    for (unsigned repeat = 2; tb_snapshots_find(&volume->snapshots, snapshot.name); repeat++)
+        tb_format(snapshot.name + length, sizeof snapshot.name - length, "-%u", repeat);
+    return tb_snapshot_take(volume, snapshot, TB_NEVER, NULL, asker);
 }
 
-/* The id of one that can go now, or 0 and when there may be one. After a restart, those who had a
- * snapshot open get a while to open it again: its ublk device may still be mounted. */
-static uint64_t find_expired(const struct tb_volume *volume, uint64_t started_ms, uint64_t *due_ms)
+/* One that can go now, or NULL and when there may be one. After a restart, those who had a snapshot
+ * open get a while to open it again: its ublk device may still be mounted. */
+static const struct tb_snapshot *find_expired(const struct tb_volume *volume, uint64_t started_ms,
+                                              uint64_t *due_ms)
 {
-    uint64_t now_ms = tb_pool_ms(volume->pool);
+    uint64_t now_ms = tb_volume_uptime_ms(volume);
     uint64_t keep = volume->settings.snapshot_interval_ms == TB_NEVER
                         ? TB_NEVER
                         : volume->settings.snapshot_keep;
@@ -54,17 +61,29 @@ static uint64_t find_expired(const struct tb_volume *volume, uint64_t started_ms
     TB_SNAPSHOT_EACH (snapshot, &volume->snapshots) {
         if (snapshot->flags & TB_SNAPSHOT_RETIRED)
             continue;
-        uint64_t end_ms = is_scheduled(snapshot) && scheduled-- > keep ? 0 : snapshot->expires_ms;
-        if (snapshot->taken_ms < started_ms)
+        uint64_t end_ms =
+            is_scheduled(snapshot) && scheduled-- > keep ? 0 : snapshot->times.expires_uptime_ms;
+        if (snapshot->times.taken_uptime_ms <= started_ms)
             end_ms = tb_max(end_ms, started_ms + IN_USE_MS);
         const struct tb_volume *view = end_ms <= now_ms ? tb_view_find(volume, snapshot->id) : NULL;
         if (view && (view->users || view->closing))
             end_ms = now_ms + IN_USE_MS;
         if (end_ms <= now_ms)
-            return snapshot->id;
+            return snapshot;
         *due_ms = tb_min(*due_ms, end_ms);
     }
-    return 0;
+    return NULL;
+}
+
+static int retire(struct tb_volume *volume, struct tb_snapshot snapshot,
+                  const struct tb_asker *asker)
+{
+    int result = tb_snapshot_retire(volume, snapshot, asker);
+    if (result == 0)
+        tb_log(LOG_INFO, "snapshot %s@%s has been destroyed, as %s", volume->chain.name,
+               snapshot.name,
+               is_scheduled(&snapshot) ? "snapshot-keep newer ones exist" : "it has expired");
+    return result;
 }
 
 /* Does one thing, or else says when there will be one. */
@@ -82,13 +101,24 @@ static int work(struct tb_volume *volume, uint64_t started_ms, uint64_t *due_ms,
     }
     uint64_t take_ms = next_due_ms(volume);
     uint64_t next_ms = take_ms;
-    uint64_t id = find_expired(volume, started_ms, &next_ms);
-    if (id)
-        return tb_snapshot_retire(volume, id, asker);
-    if (take_ms <= tb_pool_ms(volume->pool))
+    const struct tb_snapshot *expired = find_expired(volume, started_ms, &next_ms);
+    if (expired)
+        return retire(volume, *expired, asker);
+    if (take_ms <= tb_volume_uptime_ms(volume))
         return take(volume, asker);
     *due_ms = next_ms;
     return 0;
+}
+
+/* It ends early if the list changes, which may have put right what was wrong. */
+static void back_off(struct tb_volume *volume, uint64_t backoff_us, const struct tb_asker *asker)
+{
+    struct tb_tasks *tasks = &volume->pool->tasks;
+    struct tb_patience patience = {tb_now_us(tasks) + backoff_us, asker->patience.cancelled};
+    uint64_t list_id = volume->chain.commit.snapshots.words[0];
+    while (list_id == volume->chain.commit.snapshots.words[0] &&
+           tb_task_wait_patiently(tasks, &volume->cutter, &patience) == 0)
+        continue;
 }
 
 static void curate(void *argument)
@@ -96,7 +126,7 @@ static void curate(void *argument)
     struct tb_volume *volume = argument;
     struct tb_pool *pool = volume->pool;
     uint64_t backoff_us = FIRST_RETRY_US;
-    uint64_t started_ms = tb_pool_ms(pool);
+    uint64_t started_ms = tb_volume_uptime_ms(volume);
     while (tb_volume_is_working(volume) && !pool->hot.failure.code) {
         struct tb_error error = {0};
         struct tb_asker asker = {{TB_NEVER, &volume->left}, false, &error};
@@ -108,11 +138,9 @@ static void curate(void *argument)
                          "the snapshots of volume %s are not kept up: %s", volume->chain.name,
                          error.message);
             tb_log(LOG_WARNING, "%s", volume->snapshot_trouble.message);
-            if (!volume->fresh)
-                tb_garbage_suspect(volume);
-            tb_task_sleep(&pool->tasks, tb_pool_us(pool) + backoff_us, &asker.patience);
+            back_off(volume, backoff_us, &asker);
         } else if (due_ms > 0) {
-            tb_task_wait_until(&pool->tasks, &volume->cutter, tb_wall_to_us(volume, due_ms));
+            tb_task_wait_until(&pool->tasks, &volume->cutter, tb_uptime_to_us(volume, due_ms));
         }
         backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
     }

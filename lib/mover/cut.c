@@ -73,7 +73,7 @@ static void open_cut(struct tb_volume *volume, bool checkpoint)
     cut->open = true;
     cut->checkpoint = checkpoint;
     cut->gen = volume->gen++;
-    cut->wall_ms = tb_pool_ms(volume->pool);
+    cut->wall_ms = tb_max(tb_pool_wall_ms(volume->pool), 1);
     cut->exposed_us = volume->clean_us = TB_NEVER;
     tb_set_copy(&cut->left, checkpoint ? &volume->dirty : &volume->wanted);
     tb_runs_copy(&cut->zeros, &volume->zeros);
@@ -113,12 +113,18 @@ static bool ship_zeros(struct tb_shipment *shipment)
             return false;
         if (step % 1024 == 0)
             tb_task_yield(&volume->pool->tasks);
-        edit->result = tb_tree_next(&volume->chain, volume->chain.commit.head.map, &run->first,
-                                    run->end, &entry, &edit->asker);
-        if (entry.words[0])
+        uint64_t gap_end;
+        edit->result = tb_tree_seek(&volume->chain, volume->chain.commit.head.map, &run->first,
+                                    run->end, &entry, &gap_end, &edit->asker);
+        if (tb_is_damage(edit->result)) {
+            edit->result = 0;
+            tb_edit_drop(edit, TB_FRAME_MAP, run->first, gap_end);
+            run->first = gap_end;
+        } else if (entry.words[0]) {
             tb_edit_map(edit, run->first++, (struct tb_pointer){0});
-        else
+        } else {
             zeros->count--;
+        }
     }
     return true;
 }
@@ -128,7 +134,7 @@ static bool is_enough(struct tb_shipment *shipment, uint64_t extents, uint64_t s
     struct tb_pool *pool = shipment->volume->pool;
     uint64_t limit =
         tb_space_is_short(pool) ? pool->space.shipment : MAX_SHIPMENT_BYTES / pool->extent_bytes;
-    return extents >= limit ||
+    return extents >= limit || shipment->in_debt ||
            (pool->shippers.line.first && tb_pool_us(pool) - started_us >= TURN_US) ||
            tb_edit_is_full(&shipment->edit);
 }
@@ -164,6 +170,7 @@ static int ship_part(struct tb_volume *volume, struct tb_error *error)
     struct tb_set taken = {0};
     struct tb_set blank = {0};
     struct tb_shipment shipment;
+    tb_throttle(volume, 0, &(struct tb_patience){TB_NEVER, &volume->left});
     bool zeroed = tb_shipment_begin(&shipment, volume, &asker) == 0 && ship_zeros(&shipment);
     uint64_t started_us = tb_pool_us(volume->pool);
     while (zeroed && cut->left.count > 0 && shipment.edit.result == 0 &&
@@ -192,7 +199,7 @@ int tb_cut_ship(struct tb_volume *volume, bool checkpoint, struct tb_error *erro
         return result;
     open_cut(volume, checkpoint);
     while ((result = ship_part(volume, error)) > 0)
-        volume->trouble = (struct tb_error){0};
+        tb_cut_note_trouble(volume, 0, NULL);
     close_cut(volume, result == 0);
     return result;
 }

@@ -26,6 +26,20 @@ void tb_cut_schedule(struct tb_volume *volume, uint64_t delay_us)
     }
 }
 
+void tb_cut_note_trouble(struct tb_volume *volume, int result, const struct tb_error *error)
+{
+    if (!result != !volume->trouble.code) { /* its share of the slots has changed */
+        tb_waiters_wake(&volume->pool->space.evictor);
+        tb_waiters_wake(&volume->pool->hot.slots.room);
+    }
+    volume->trouble = (struct tb_error){0};
+    if (result < 0) {
+        tb_error_set(&volume->trouble, result, "volume %s cannot commit: %s", volume->chain.name,
+                     error->message);
+        tb_log(LOG_WARNING, "%s", volume->trouble.message);
+    }
+}
+
 static uint64_t checkpoint_due_us(const struct tb_volume *volume)
 {
     if (volume->lost > 0)
@@ -65,24 +79,20 @@ static void cut_when_due(void *argument)
     struct tb_pool *pool = volume->pool;
     uint64_t backoff_us = FIRST_RETRY_US;
     while (tb_volume_is_working(volume) && !pool->hot.failure.code) {
-        uint64_t due_us =
-            tb_max(tb_min(checkpoint_due_us(volume), cleaning_due_us(volume)), volume->retry_us);
+        uint64_t due_us = tb_min(checkpoint_due_us(volume), cleaning_due_us(volume));
+        if (due_us > tb_pool_us(pool) && volume->wanted.count == 0)
+            tb_cut_note_trouble(volume, 0, NULL);
+        due_us = tb_max(due_us, volume->retry_us);
         if (tb_pool_us(pool) < due_us) {
             tb_task_wait_until(&pool->tasks, &volume->cutter, due_us);
             continue;
         }
         struct tb_error error = {0};
         int result = run_cut(volume, &error);
-        volume->trouble = (struct tb_error){0};
-        if (result < 0 && result != -EAGAIN && tb_volume_is_working(volume)) {
-            tb_error_set(&volume->trouble, result, "volume %s cannot commit: %s",
-                         volume->chain.name, error.message);
-            tb_log(LOG_WARNING, "%s", volume->trouble.message);
+        bool failed = result < 0 && result != -EAGAIN && tb_volume_is_working(volume);
+        tb_cut_note_trouble(volume, failed ? result : 0, &error);
+        if (failed)
             volume->retry_us = tb_pool_us(pool) + backoff_us;
-        }
-        /* Victims that cannot leave must not stand in the way of other volumes'. */
-        if (tb_is_damage(result) && volume->asked_clean_gen <= volume->settled_gen)
-            tb_resident_want_none(volume);
         backoff_us = result < 0 ? tb_min(2 * backoff_us, MAX_RETRY_US) : FIRST_RETRY_US;
         tb_waiters_wake(&volume->progress);
     }
@@ -105,6 +115,15 @@ static int give_up(const struct tb_volume *volume, struct tb_error *error)
                    cold->put_problem[0] ? cold->put_problem : cold->read_problem);
 }
 
+/* One other volume whose uploads fail is no sign that this one's will. `errors` is its count from
+ * before. */
+static bool is_failing(const struct tb_volume *volume, uint64_t errors)
+{
+    const struct tb_pool *pool = volume->pool;
+    return volume->trouble.code || (pool->cold.down && (volume->counters.store_errors > errors ||
+                                                        pool->shippers.line.first));
+}
+
 static int await(struct tb_volume *volume, const uint64_t *reached_gen, uint64_t gen,
                  const _Atomic bool *cancelled, struct tb_call *call, struct tb_error *error)
 {
@@ -112,6 +131,7 @@ static int await(struct tb_volume *volume, const uint64_t *reached_gen, uint64_t
     uint64_t well_us = tb_pool_us(pool);
     uint64_t uploaded_bytes = volume->counters.uploaded_bytes;
     uint64_t commits = volume->counters.commits;
+    uint64_t errors = volume->counters.store_errors;
     volume->retry_us = 0;
     tb_waiters_wake(&volume->cutter);
     while (*reached_gen < gen) {
@@ -121,7 +141,9 @@ static int await(struct tb_volume *volume, const uint64_t *reached_gen, uint64_t
             result = tb_volume_check_whole(volume, error);
         if (result < 0)
             return result;
-        if (!(volume->trouble.code || pool->cold.down) || commits != volume->counters.commits)
+        if (commits != volume->counters.commits)
+            errors = volume->counters.store_errors;
+        if (!is_failing(volume, errors) || commits != volume->counters.commits)
             well_us = now_us;
         else if (now_us >= tb_after_ms(well_us, volume->settings.cold_timeout_ms))
             return give_up(volume, error);

@@ -2,6 +2,7 @@
  *
  * A fetch is one attempt. Its askers try again with the head of that moment, so they follow a frame
  * that compaction has moved. */
+#include "cold/edit.h"
 #include "mover/mover.h"
 
 #define RUN_BYTES  (4 * TB_MIB)
@@ -36,6 +37,7 @@ struct fetcher {
     struct tb_waiters waiters;
     struct tb_tree map;
     uint64_t commit;
+    bool doubted; /* it has had the store checked */
 };
 
 struct part {
@@ -353,10 +355,12 @@ static void look_up(struct claim *claim)
         claim->top = claim->pointer;
         claim->layer = claim->top.depth + 1;
     }
-    if (result == 0 && !claim->top.id && want->part.data)
+    if (result == 0 && !claim->pointer.id && want->part.data)
         tb_patchwork_fill(&want->part, NULL, NULL);
     if (result < 0 || !claim->pointer.id)
-        end_claim(claim, result < 0 || !claim->top.id ? result : -EBADMSG);
+        end_claim(claim, result);
+    if (tb_is_damage(result))
+        want->depth = claim->top.id ? claim->layer : TB_DEPTH_UNKNOWN;
 }
 
 /* Takes each open claim one layer down. Returns whether there was any. */
@@ -420,6 +424,23 @@ static void reopen(struct fetcher *fetcher)
             *claim = (struct claim){.want = claim->want, .fetcher = fetcher};
 }
 
+/* Returns -ENETDOWN in place of `result` while the store itself may be the wrong one, so that
+ * readers wait as in an outage. A fill cannot, as its cut keeps the volume from asking. */
+static int blame_store(struct fetcher *fetcher, int result)
+{
+    struct tb_volume *volume = fetcher->volume;
+    struct tb_volume *owner =
+        volume->state == TB_VOLUME_SNAPSHOT ? volume->pool->volumes[volume->view.parent] : volume;
+    if (result != -ENOENT || owner->state != TB_VOLUME_ACTIVE || !fetcher->asker->persistent)
+        return result;
+    if (!fetcher->doubted)
+        tb_volume_doubt(owner);
+    fetcher->doubted = true;
+    if (owner->mismatch.code && fetcher->asker->error)
+        *fetcher->asker->error = owner->mismatch;
+    return owner->fresh ? result : -ENETDOWN;
+}
+
 static int run_rounds(struct fetcher *fetcher)
 {
     struct tb_pool *pool = fetcher->volume->pool;
@@ -427,6 +448,8 @@ static int run_rounds(struct fetcher *fetcher)
     for (uint32_t strikes = 0;; reopen(fetcher)) {
         int result = run_round(fetcher);
         int again = result < 0 ? -1 : 1;
+        if (strikes == STRIKES - 1)
+            result = blame_store(fetcher, result);
         if (tb_is_damage(result) && fetcher->commit != fetcher->volume->chain.commit.number)
             again = tb_patience_check(&pool->tasks, &fetcher->asker->patience);
         else if (tb_is_damage(result) && ++strikes < STRIKES)
@@ -473,6 +496,8 @@ int tb_fetch(struct tb_volume *volume, struct tb_want *wants, size_t count, enum
         bool layered = claim->top.depth > 0 && !claim->want->part.data;
         if (claim->want->result == 0 && (layered || !claim->top.id))
             install_composed(&fetcher, claim);
+        if (purpose != TB_FOR_FILL)
+            tb_repair_note_read(volume, claim->want->extent, claim->want->result);
         result = result < 0 ? result : claim->want->result;
     }
     free(fetcher.claims);

@@ -57,7 +57,31 @@ void tb_garbage_forget(struct tb_volume *volume)
     tb_bin_clear(&volume->garbage.retained);
 }
 
-/* The first of the backlog, less the packs that snapshots have. */
+int tb_garbage_in_turn(struct tb_volume *volume,
+                       int (*work)(struct tb_volume *volume, const struct tb_asker *asker),
+                       const struct tb_asker *asker)
+{
+    int result = tb_gate_enter(&volume->pool->tasks, &volume->garbage.turn, 1, &asker->patience);
+    if (result < 0)
+        return result;
+    result = work(volume, asker);
+    tb_gate_leave(&volume->garbage.turn, 1);
+    return result;
+}
+
+/* The sweep that follows the grace period finds it again. */
+static bool has_grace(const struct tb_volume *volume, struct tb_refuse refuse)
+{
+    const struct tb_grace *grace = &volume->chain.commit.grace;
+    if (tb_volume_uptime_ms(volume) >= tb_garbage_grace_end_ms(volume))
+        return false;
+    if (refuse.commit)
+        return refuse.name.number < grace->commit;
+    return refuse.name.epoch < grace->epoch ||
+           (refuse.name.epoch == grace->epoch && refuse.name.number < grace->next_pack);
+}
+
+/* The first of the backlog, less what snapshots have or a grace period covers. */
 struct batch {
     size_t taken;
     struct tb_store_object *objects;
@@ -74,8 +98,8 @@ static int gather(struct tb_volume *volume, struct batch *batch, const struct tb
     int result = burying ? 0 : tb_snapshots_get(volume, &snapshots, asker);
     for (size_t i = 0; result == 0 && i < tb_min(batch->taken, backlog->count); i++) {
         struct tb_refuse refuse = backlog->at[i];
-        bool kept = burying && !refuse.commit;
-        if (!burying && !refuse.commit)
+        bool kept = (burying && !refuse.commit) || has_grace(volume, refuse);
+        if (!kept && !refuse.commit)
             result = tb_snapshots_have_pack(&volume->chain, &snapshots, refuse.name, &kept, asker);
         if (kept) {
             batch->kept_bytes += refuse.bytes;

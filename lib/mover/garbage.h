@@ -11,6 +11,11 @@ static inline void tb_janitor_wake(struct tb_volume *volume)
     tb_waiters_wake(&volume->garbage.janitor);
 }
 
+/* Runs `work` with the garbage's turn. */
+int tb_garbage_in_turn(struct tb_volume *volume,
+                       int (*work)(struct tb_volume *volume, const struct tb_asker *asker),
+                       const struct tb_asker *asker);
+
 /* Does all the upkeep that there is, now. */
 int tb_janitor_collect(struct tb_volume *volume, struct tb_call *call);
 
@@ -32,10 +37,20 @@ static inline bool tb_garbage_lags(const struct tb_volume *volume)
 /* Marks the volume's commit, unless an earlier one is marked or none is needed. */
 void tb_garbage_mark(struct tb_volume *volume);
 
+/* These two give an uptime. */
+static inline uint64_t tb_garbage_grace_end_ms(const struct tb_volume *volume)
+{
+    const struct tb_grace *grace = &volume->chain.commit.grace;
+    return grace->commit && volume->state != TB_VOLUME_DESTROYING
+               ? tb_later_ms(grace->uptime_ms, volume->settings.delete_grace_ms)
+               : 0;
+}
+
 static inline uint64_t tb_garbage_mark_due_ms(const struct tb_volume *volume)
 {
     const struct tb_garbage *garbage = &volume->garbage;
-    return garbage->mark ? garbage->mark_ms + volume->settings.keep_checkpoints_ms : TB_NEVER;
+    return garbage->mark ? tb_later_ms(garbage->mark_ms, volume->settings.keep_checkpoints_ms)
+                         : TB_NEVER;
 }
 
 void tb_bin_add(struct tb_bin *bin, struct tb_refuse refuse);

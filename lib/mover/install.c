@@ -36,7 +36,7 @@ static bool deserves_slot(struct tb_volume *volume, const struct tb_delivery *de
                           uint64_t key)
 {
     struct tb_pool *pool = volume->pool;
-    if (!delivery->data || delivery->purpose == TB_FOR_FILL)
+    if (!delivery->data || delivery->purpose == TB_FOR_FILL || tb_space_shuns(volume))
         return false;
     return delivery->purpose == TB_FOR_PROMOTE || tb_volume_pins(volume, delivery->extent) ||
            tb_policy_admit(tb_pool_policy_for(pool, key), key,

@@ -1,18 +1,36 @@
 /* Each volume's task for upkeep in the store. It also sees a rollback through, and the volume out
  * of the pool. */
 #include "cold/holds.h"
-#include "mover/mover.h"
+#include "mover/shipment.h"
 
 #define FIRST_RETRY_US TB_SECOND_US
 #define MAX_RETRY_US   (30 * TB_SECOND_US)
+#define RECORD_US      (600 * TB_SECOND_US) /* the most uptime that a crash takes away */
 
 static uint64_t sweep_due_us(const struct tb_volume *volume)
 {
-    uint64_t interval_ms = volume->pool->settings.upkeep_interval_ms;
-    uint64_t upkeep_ms =
-        interval_ms == TB_NEVER ? TB_NEVER : volume->garbage.swept_ms + interval_ms;
-    return tb_min(volume->garbage.sweep_us,
-                  tb_wall_to_us(volume, tb_min(upkeep_ms, tb_garbage_mark_due_ms(volume))));
+    const struct tb_garbage *garbage = &volume->garbage;
+    uint64_t due_ms =
+        tb_min(tb_later_ms(garbage->swept_ms, volume->pool->settings.upkeep_interval_ms),
+               tb_garbage_mark_due_ms(volume));
+    if (garbage->swept_ms < tb_garbage_grace_end_ms(volume))
+        due_ms = tb_min(due_ms, tb_garbage_grace_end_ms(volume));
+    return tb_min(garbage->sweep_us, tb_uptime_to_us(volume, due_ms));
+}
+
+static uint64_t next_due_us(const struct tb_volume *volume)
+{
+    const struct tb_pool *pool = volume->pool;
+    uint64_t age_ms = volume->garbage.age_ms;
+    if (volume->state != TB_VOLUME_ACTIVE)
+        return TB_NEVER;
+    if (volume->garbage.paused || !volume->fresh)
+        return volume->recorded_us + RECORD_US;
+    if (tb_commit_is_outdated(volume))
+        return 0;
+    return tb_min(tb_min(tb_min(sweep_due_us(volume), tb_repair_due_us(volume)),
+                         volume->recorded_us + RECORD_US),
+                  tb_after_ms(tb_pool_us(pool), age_ms - tb_min(age_ms, tb_pool_wall_ms(pool))));
 }
 
 static void note_outcome(struct tb_volume *volume, int result, const struct tb_error *error)
@@ -26,6 +44,22 @@ static void note_outcome(struct tb_volume *volume, int result, const struct tb_e
 }
 
 /* Returns 1 if there may be more to do. */
+static int collect(struct tb_volume *volume, bool thorough, const struct tb_asker *asker)
+{
+    int result = tb_ship_if_outdated(volume, asker);
+    if (result == 0 && tb_repair_due_us(volume) <= tb_pool_us(volume->pool))
+        result = tb_repair(volume, asker);
+    if (result < 0)
+        return result;
+    result = tb_garbage_delete(volume, asker);
+    /* The sweep may take the damaged snapshot off the list. */
+    if ((result == 0 || tb_is_damage(result)) && sweep_due_us(volume) <= tb_pool_us(volume->pool))
+        result = tb_garbage_sweep(volume, asker);
+    if (result == 0)
+        result = tb_age_packs(volume, asker);
+    return result < 0 ? result : tb_compact(volume, thorough, asker);
+}
+
 static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *asker)
 {
     struct tb_garbage *garbage = &volume->garbage;
@@ -33,15 +67,7 @@ static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *
     if (result < 0)
         return result;
     if (volume->state == TB_VOLUME_ACTIVE && !garbage->paused) {
-        result = tb_garbage_delete(volume, asker);
-        /* The sweep may take the damaged snapshot off the list. */
-        if ((result == 0 || tb_is_damage(result)) &&
-            sweep_due_us(volume) <= tb_pool_us(volume->pool))
-            result = tb_garbage_sweep(volume, asker);
-        if (result == 0)
-            result = tb_age_packs(volume, asker);
-        if (result == 0)
-            result = tb_compact(volume, thorough, asker);
+        result = collect(volume, thorough, asker);
         if (!volume->left)
             note_outcome(volume, result, asker->error);
     }
@@ -52,14 +78,18 @@ static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *
 int tb_janitor_collect(struct tb_volume *volume, struct tb_call *call)
 {
     struct tb_asker asker = tb_call_asker(call);
-    int result;
+    int result = volume->state == TB_VOLUME_ACTIVE ? tb_repair_now(volume, call) : 0;
+    if (result < 0)
+        return result;
     volume->garbage.sweep_us = 0;
     /* Under constant writing there is always more, so it stops after as much as there was. */
     uint64_t limit_bytes = volume->counters.compacted_bytes + volume->chain.commit.head.weight;
     do
         result = work(volume, volume->counters.compacted_bytes <= limit_bytes, &asker);
     while (result > 0 && volume->counters.compacted_bytes <= 2 * limit_bytes);
-    return result < 0 ? result : 0;
+    if (result >= 0 && volume->repair.missing) /* the sweep may have let go of what needed them */
+        result = tb_repair_now(volume, call);
+    return result < 0 ? result : tb_repair_check_complete(volume, &call->error);
 }
 
 static void back_off(struct tb_volume *volume, uint64_t *backoff_us, const _Atomic bool *cancelled)
@@ -104,7 +134,9 @@ static bool clear_store(struct tb_volume *volume)
         if (result == 0)
             result = tb_hot_flush(&pool->hot, &error);
         if (result == 0)
-            result = tb_bury(&volume->chain, &asker);
+            result = tb_pool_confirm_store(pool, false, &asker);
+        if (result == 0)
+            result = tb_bury(&volume->chain, &volume->chain.commit, &asker);
         if (result == 0)
             result = tb_garbage_sweep(volume, &asker);
         if (result == 0)
@@ -175,35 +207,44 @@ static void see_out(struct tb_volume *volume)
                       TB_RECORD_LAZY);
     tb_journal_publish(&pool->hot);
     tb_volume_free(volume);
-    tb_views_retry(pool);
     tb_waiters_wake(&pool->departures);
+}
+
+static int work_once(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_pool *pool = volume->pool;
+    if (volume->state == TB_VOLUME_ACTIVE && tb_pool_us(pool) >= volume->recorded_us + RECORD_US) {
+        tb_journal_wait_for_room(&pool->hot);
+        tb_volume_record(volume, 0);
+    }
+    if (volume->state == TB_VOLUME_ROLLING)
+        return roll_back(volume);
+    if (volume->state == TB_VOLUME_FENCED)
+        return tb_repair_mark_unsent(volume, asker);
+    /* The verifier wakes it once it has an answer. */
+    return volume->fresh ? work(volume, false, asker) : 0;
 }
 
 static void tend(void *argument)
 {
     struct tb_volume *volume = argument;
     struct tb_pool *pool = volume->pool;
-    struct tb_garbage *garbage = &volume->garbage;
     uint64_t backoff_us = FIRST_RETRY_US;
     while (!pool->tasks.stopping && !tb_volume_is_leaving(volume)) {
         struct tb_error error = {0};
         struct tb_asker asker = {{TB_NEVER, &volume->left}, false, &error};
         uint64_t commit = volume->chain.commit.number;
-        bool rolling = volume->state == TB_VOLUME_ROLLING;
-        int result = rolling ? roll_back(volume) : work(volume, false, &asker);
-        if (result < 0) {
-            back_off(volume, &backoff_us, rolling ? NULL : &volume->left);
+        uint8_t state = volume->state;
+        int result = work_once(volume, &asker);
+        if (result < 0 && state == volume->state) {
+            back_off(volume, &backoff_us, state == TB_VOLUME_ROLLING ? NULL : &volume->left);
             continue;
         }
         backoff_us = FIRST_RETRY_US;
-        bool idle = volume->state != TB_VOLUME_ACTIVE || garbage->paused;
-        if (result > 0 || volume->left || commit != volume->chain.commit.number)
+        if (result > 0 || state != volume->state || commit != volume->chain.commit.number)
             tb_task_yield(&pool->tasks);
         else
-            tb_task_wait_until(
-                &pool->tasks, &garbage->janitor,
-                idle ? TB_NEVER
-                     : tb_min(sweep_due_us(volume), tb_wall_to_us(volume, garbage->age_ms)));
+            tb_task_wait_until(&pool->tasks, &volume->garbage.janitor, next_due_us(volume));
     }
     if (!pool->tasks.stopping)
         see_out(volume);

@@ -3,7 +3,9 @@
 #ifndef TB_MOVER_MOVER_H
 #define TB_MOVER_MOVER_H
 
+#include "mover/confirm.h"
 #include "mover/garbage.h"
+#include "mover/repair.h"
 
 /* Space. */
 
@@ -24,10 +26,19 @@ struct tb_device *tb_space_find(struct tb_pool *pool, uint64_t key, bool warm, u
  * evictor sets to work. */
 bool tb_space_has_slots(struct tb_pool *pool, bool mirrored);
 
+/* Whether reads of the volume should leave the hot tier alone, as a slot that it took might never
+ * be evicted. */
+bool tb_space_shuns(const struct tb_volume *volume);
+
 /* Whether the volume may take a slot now. If not, the evictor sets to work. */
 bool tb_space_has_room(struct tb_volume *volume);
 
-/* As that, for a write, which is also paced. If not, `event` is posted when it should ask again. */
+/* How many twins it may take now, the first of them for `slot`. With none, the evictor sets to
+ * work. */
+uint64_t tb_space_twin_room(struct tb_volume *volume, uint32_t slot);
+
+/* As tb_space_has_room, for a write, which is also paced. If not, `event` is posted when it should
+ * ask again. */
 bool tb_space_admit(struct tb_volume *volume, struct tb_event *event);
 
 /* Slots were taken, were refused or have become clean. */
@@ -135,6 +146,9 @@ void tb_cutter_start(struct tb_volume *volume);
 /* A write or a trim has changed the volume. */
 void tb_cut_note_change(struct tb_volume *volume);
 
+/* Notes why the volume cannot commit, or with a `result` of 0 that it can. */
+void tb_cut_note_trouble(struct tb_volume *volume, int result, const struct tb_error *error);
+
 /* Has what is wanted and the zero ranges committed within `delay_us`. */
 void tb_cut_schedule(struct tb_volume *volume, uint64_t delay_us);
 
@@ -177,7 +191,8 @@ struct tb_want {
     struct tb_patchwork part; /* without `data`, the extent is only to be rehydrated */
     bool own;                 /* and then into a slot that is not shared */
     int result;
-    uint32_t depth; /* where a frame was unreadable, the layers from that one down; else 0 */
+    uint32_t depth; /* where a layer was unreadable, those from that one down, which may be
+                       TB_DEPTH_UNKNOWN; else 0 */
     bool waited;    /* for the store */
     bool hot;       /* it has had a slot, however briefly */
 };

@@ -14,6 +14,9 @@ static void fence(struct tb_volume *volume, const struct tb_commit *rival)
     if (memcmp(rival->owner, pool->hot.header.pool_id, TB_ID_BYTES) == 0)
         tb_format(volume->fence, sizeof volume->fence,
                   "the store has later commits by this same pool, so this is an old copy of it");
+    else if (tb_is_zero(rival->owner, TB_ID_BYTES))
+        tb_format(volume->fence, sizeof volume->fence,
+                  "the store has a later commit that is not this pool's");
     else
         tb_format(volume->fence, sizeof volume->fence,
                   "pool %s has taken it over, so this pool is "
@@ -45,7 +48,8 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
         tb_garbage_condemn(volume, (struct tb_refuse){list.pack, list.length_bytes, false});
     *known = *commit;
     tb_garbage_mark(volume);
-    volume->token = 0;
+    memset(volume->tokens, 0, sizeof volume->tokens);
+    tb_volume_raise_uptime(volume, commit->uptime_ms);
     volume->next_pack = tb_max(volume->next_pack, commit->next_pack);
     if (terms.state != TB_COMMIT_OWNED) {
         volume->state =
@@ -61,46 +65,81 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
 static bool is_own_next(const struct tb_volume *volume, const struct tb_commit *rival)
 {
     const struct tb_commit *known = &volume->chain.commit;
-    return rival->number == known->number + 1 && rival->nonce >> 32 == volume->token &&
+    bool attempted = false;
+    for (size_t i = 0; i < TB_MAX_ATTEMPTS; i++)
+        attempted |= volume->tokens[i] && rival->nonce >> 32 == volume->tokens[i];
+    return attempted && rival->number == known->number + 1 &&
            rival->epoch - known->epoch <= (volume->state == TB_VOLUME_ROLLING) &&
            memcmp(rival->owner, known->owner, TB_ID_BYTES) == 0;
 }
 
-/* A commit of this pool's that it had lost track of becomes the head. Whatever that one took in is
- * still dirty here, and goes in again. */
-static int meet(struct tb_volume *volume, const struct tb_commit *rival, struct tb_error *error)
+/* Acts on what the store has said of the volume's chain. `asked_us` is from before it was asked. */
+static int conclude(struct tb_volume *volume, int result, const struct tb_commit *rival,
+                    uint64_t asked_us, struct tb_error *error)
 {
-    if (!is_own_next(volume, rival)) {
-        fence(volume, rival);
-        return tb_volume_check_active(volume, error);
+    struct tb_pool *pool = volume->pool;
+    if (result == -EXDEV && !volume->mismatch.code)
+        tb_log(LOG_ERR, "%s", error->message);
+    if (result == 0 && volume->mismatch.code)
+        tb_log(LOG_NOTICE, "the store has volume %s again", volume->chain.name);
+    if (result == 0 || result == -EXDEV) {
+        volume->mismatch = result ? *error : (struct tb_error){0};
+        tb_waiters_wake(&pool->space.evictor);
     }
-    advance(volume, rival, (struct tb_terms){0});
+    /* Answers from before and after a change of address may be of two stores. */
+    bool current = asked_us >= pool->store_check.doubted_us;
+    if (result == -EEXIST && current)
+        fence(volume, rival);
+    if (result == -EEXIST)
+        result = current ? tb_volume_check_active(volume, error) : -EAGAIN;
+    if (result == 0 && current)
+        volume->fresh = true;
+    else
+        tb_volume_doubt(volume);
+    if (volume->fresh)
+        tb_janitor_wake(volume);
+    tb_waiters_wake(&pool->store_check.answers);
+    return result;
+}
+
+/* A commit of this pool's that it had lost track of becomes the head. Whatever that one took in is
+ * still dirty here, and goes in again. If its packs are not all there, only its number counts. */
+static void take_up(struct tb_volume *volume, struct tb_commit own, bool whole)
+{
+    const struct tb_commit *known = &volume->chain.commit;
+    volume->needs_commit = !whole;
+    if (!whole) {
+        own.head = known->head;
+        own.checkpoint = known->checkpoint;
+        own.snapshots = known->snapshots;
+        own.snapshots_digest = known->snapshots_digest;
+    }
+    advance(volume, &own, (struct tb_terms){0});
     tb_garbage_suspect(volume);
-    if (!tb_commit_is_checkpoint(rival) || rival->state != TB_COMMIT_OWNED)
+    if (own.head.unaccounted)
+        tb_repair_schedule(volume);
+    if (!tb_commit_is_checkpoint(&own) || own.state != TB_COMMIT_OWNED)
         tb_cut_note_change(volume);
     /* The store says that the volume is free for the taking, which must not stand. */
-    if (rival->state != TB_COMMIT_OWNED)
+    if (own.state != TB_COMMIT_OWNED)
         volume->asked_gen = volume->unsaved_gen;
-    return -EAGAIN;
 }
 
 int tb_publish_check_fresh(struct tb_volume *volume, const struct tb_asker *asker)
 {
-    struct tb_chain *chain = &volume->chain;
-    uint64_t known = chain->commit.number;
-    uint64_t last;
-    int result = tb_chain_last_number(chain, &last, asker);
-    if (result == 0 && last < known)
-        return tb_fail(asker->error, -ENOENT,
-                       "the store lacks %s; it has been emptied, rolled back or swapped",
-                       tb_commit_key(chain, known).text);
-    struct tb_commit latest;
-    if (result == 0 && last > known)
-        result = tb_chain_latest(chain, &latest, asker);
-    if (result == 0 && last > known)
-        result = meet(volume, &latest, asker->error);
-    volume->fresh |= result == 0;
-    return result;
+    uint64_t asked_us = tb_pool_us(volume->pool);
+    struct tb_commit rival;
+    int result = tb_confirm_latest(volume, &rival, asker);
+    if (result != -EEXIST || !is_own_next(volume, &rival))
+        return conclude(volume, result, &rival, asked_us, asker->error);
+
+    const struct tb_commit own = rival;
+    result = tb_confirm_next(volume, &own, &rival, asker);
+    if (result < 0 && result != -ENODATA)
+        return conclude(volume, result, &rival, asked_us, asker->error);
+    take_up(volume, own, result == 0);
+    conclude(volume, 0, NULL, asked_us, asker->error);
+    return -EAGAIN;
 }
 
 /* A pack that the head has dropped is in the checkpoint if it is older than that. */
@@ -124,46 +163,28 @@ static void condemn(struct tb_volume *volume, const struct tb_edit *edit, bool c
     }
 }
 
-/* Each run's first commit is an anchor, like a takeover, because another copy of this pool may be
- * running too. It counts only if it has not landed in a gap behind that one's latest. */
-static int append(struct tb_volume *volume, struct tb_commit *commit, struct tb_commit *rival,
-                  const struct tb_asker *asker)
+/* A commit that changes no content leaves a checkpoint one. */
+static bool ends_in_checkpoint(const struct tb_volume *volume, struct tb_terms terms)
 {
-    struct tb_chain *chain = &volume->chain;
-    struct tb_pool *pool = volume->pool;
-    if (!volume->anchored)
-        commit->anchor = commit->number;
-    if (!volume->token) {
-        tb_journal_wait_for_room(&pool->hot);
-        volume->token = (uint32_t)tb_random(&pool->tasks) | 1;
-        tb_volume_record(volume, 0);
-    }
-    uint64_t last = 0;
-    int result = tb_hot_flush(&volume->pool->hot, asker->error);
-    if (result == 0)
-        result = tb_chain_append(chain, commit, volume->token, rival, asker);
-    if (result == 0 && !volume->anchored)
-        result = tb_chain_last_number(chain, &last, asker);
-    if (result == 0 && last > commit->number) {
-        result = tb_chain_latest(chain, rival, asker);
-        return result < 0 ? result : -EEXIST;
-    }
-    volume->anchored |= result == 0;
-    return result;
+    return terms.checkpoint || (!terms.wall_ms && tb_commit_is_checkpoint(&volume->chain.commit));
 }
 
-int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_terms terms)
+struct tb_commit tb_publish_draft(const struct tb_volume *volume, const struct tb_edit *edit,
+                                  struct tb_terms terms)
 {
     struct tb_commit commit = volume->chain.commit;
-    struct tb_commit rival = {0};
-    bool checkpoint = terms.checkpoint || (!terms.wall_ms && tb_commit_is_checkpoint(&commit));
+    bool checkpoint = ends_in_checkpoint(volume, terms);
     commit.number++;
+    commit.parent_nonce = commit.nonce;
     commit.state = terms.state;
     commit.next_pack = volume->next_pack;
     commit.epoch += terms.rollback;
     commit.incomplete &= !terms.complete;
     commit.place = volume->pool->cold.place;
+    commit.uptime_ms = tb_volume_uptime_ms(volume);
+    commit.settings = volume->portable;
     commit.snapshots = edit->snapshots;
+    commit.snapshots_digest = edit->snapshots_digest;
     commit.head = edit->root;
     if (terms.checkpoint && terms.wall_ms)
         commit.head.size_bytes = volume->size_bytes;
@@ -171,17 +192,56 @@ int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_t
         commit.head.wall_ms = terms.wall_ms;
     if (checkpoint)
         commit.checkpoint = commit.head;
+    if (terms.repair)
+        commit.grace =
+            (struct tb_grace){commit.number, commit.epoch, commit.next_pack, commit.uptime_ms};
+    /* Each run's first commit is an anchor, like a takeover, because another copy of this pool may
+     * be running too. That one runs into it, rather than into a gap. */
+    if (!volume->anchored)
+        commit.anchor = commit.number;
+    return commit;
+}
 
-    int result = append(volume, &commit, &rival, &edit->asker);
-    if (result == -EEXIST)
-        return meet(volume, &rival, edit->asker.error);
+/* Each attempt has a token of its own, so that a VM which is reverted with its memory does not take
+ * a commit from its own future for one that it has lost track of. */
+static int append(struct tb_volume *volume, struct tb_commit *commit, struct tb_commit *rival,
+                  const struct tb_asker *asker)
+{
+    struct tb_pool *pool = volume->pool;
+    tb_journal_wait_for_room(&pool->hot);
+    memmove(volume->tokens + 1, volume->tokens, sizeof volume->tokens - sizeof *volume->tokens);
+    volume->tokens[0] = (uint32_t)tb_random(&pool->tasks) | 1;
+    tb_volume_record(volume, 0);
+    int result = tb_hot_flush(&volume->pool->hot, asker->error);
+    return result < 0 ? result
+                      : tb_chain_append(&volume->chain, commit, volume->tokens[0], rival, asker);
+}
+
+int tb_publish(struct tb_volume *volume, struct tb_commit *commit, const struct tb_edit *edit,
+               struct tb_terms terms)
+{
+    const struct tb_asker *asker = &edit->asker;
+    bool checkpoint = ends_in_checkpoint(volume, terms);
+    uint64_t asked_us = tb_pool_us(volume->pool);
+    struct tb_commit rival = {0};
+    int result = append(volume, commit, &rival, asker);
+    if (result == -EEXIST) {
+        result = tb_publish_check_fresh(volume, asker);
+        return result < 0 ? result : -EAGAIN;
+    }
+    if (result == 0)
+        result = tb_confirm_next(volume, commit, &rival, asker);
     if (result < 0) {
         /* It may exist all the same, and the sweep settles that. */
         tb_garbage_suspect(volume);
-        return result;
+        return conclude(volume, result, &rival, asked_us, asker->error);
     }
-    advance(volume, &commit, terms);
+    volume->anchored = true;
+    volume->needs_commit = false;
+    advance(volume, commit, terms);
     condemn(volume, edit, checkpoint);
     volume->counters.commits++;
+    if (commit->head.unaccounted || volume->repair.missing)
+        tb_repair_schedule(volume);
     return 0;
 }

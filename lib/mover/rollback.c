@@ -41,9 +41,13 @@ int tb_rollback_finish(struct tb_volume *volume, const struct tb_asker *asker)
     tb_garbage_suspect(volume);
     volume->checkpoint_gen = volume->settled_gen = volume->gen++;
     volume->exposed_us = TB_NEVER;
-    volume->trouble = (struct tb_error){0};
+    volume->repair.marking = false;
+    tb_set_clear(&volume->repair.unreadable);
+    tb_cut_note_trouble(volume, 0, NULL);
     tb_volume_set_size(volume, volume->chain.commit.head.size_bytes);
     tb_volume_enter_state(volume, TB_VOLUME_ACTIVE);
     tb_volume_resume(volume);
+    if (!volume->fresh)
+        tb_volume_doubt(volume);
     return 0;
 }

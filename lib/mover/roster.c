@@ -8,6 +8,7 @@ struct change {
     const struct tb_asker *asker;
     struct tb_snapshots list;
     struct tb_snapshot snapshot;
+    uint64_t for_ms; /* until the snapshot expires */
     struct tb_table ids;
 };
 
@@ -26,7 +27,15 @@ int tb_snapshots_load(struct tb_volume *volume, const struct tb_asker *asker)
         tb_snapshots_clear(&list);
     }
     /* What is missing may have been deleted by a new owner. */
-    volume->fresh &= !tb_is_damage(result);
+    if (tb_is_damage(result) && !volume->repair.list_lost) {
+        tb_volume_doubt(volume);
+        tb_repair_schedule(volume);
+    }
+    if (result == 0 && volume->repair.list_lost)
+        tb_repair_schedule(volume);
+    volume->repair.list_lost = result < 0 && (volume->repair.list_lost || tb_is_damage(result));
+    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots)
+        tb_volume_raise_uptime(volume, snapshot->times.taken_uptime_ms);
     return result;
 }
 
@@ -51,9 +60,11 @@ static void fill(struct tb_shipment *shipment, void *context)
         tb_shipment_add_snapshots(shipment, &change->list);
 }
 
-static int commit(struct tb_volume *volume, struct change *change)
+static int ship(struct tb_volume *volume, struct tb_terms terms,
+                void (*make_list)(struct tb_shipment *shipment, void *context),
+                struct change *change)
 {
-    int result = tb_ship(volume, (struct tb_terms){0}, fill, change, change->asker);
+    int result = tb_ship(volume, terms, make_list, change, change->asker);
     if (result == 0 && change->list.id == volume->chain.commit.snapshots.words[0])
         tb_snapshots_copy(&volume->snapshots, &change->list);
     tb_snapshots_clear(&change->list);
@@ -61,10 +72,14 @@ static int commit(struct tb_volume *volume, struct change *change)
     return result < 0 ? result : tb_hot_flush(&volume->pool->hot, change->asker->error);
 }
 
+static int commit(struct tb_volume *volume, struct change *change)
+{
+    return ship(volume, (struct tb_terms){0}, fill, change);
+}
+
 static int check_addition(struct tb_volume *volume, const struct tb_snapshots *list,
                           const char *name, struct tb_error *error)
 {
-    uint32_t number;
     if (volume->chain.commit.incomplete)
         return tb_volume_check_complete(volume, error);
     if (tb_snapshots_find(list, name))
@@ -73,7 +88,15 @@ static int check_addition(struct tb_volume *volume, const struct tb_snapshots *l
         return tb_fail(error, -ENOSPC,
                        "volume %s has %u snapshots, with those that only clones keep; destroy some",
                        volume->chain.name, TB_MAX_SNAPSHOTS);
-    return tb_volume_find_number(volume->pool, &number, error);
+    return 0;
+}
+
+static void expire_after(const struct tb_volume *volume, struct tb_snapshot *snapshot,
+                         uint64_t for_ms)
+{
+    /* One more, since the uptime is rounded down. */
+    snapshot->times.expires_uptime_ms = tb_later_ms(tb_volume_uptime_ms(volume) + 1, for_ms);
+    snapshot->times.expires_ms = tb_later_ms(tb_pool_wall_ms(volume->pool), for_ms);
 }
 
 static int add(struct tb_volume *volume, struct change *change)
@@ -88,12 +111,14 @@ static int add(struct tb_volume *volume, struct change *change)
     return result;
 }
 
-int tb_snapshot_take(struct tb_volume *volume, struct tb_snapshot snapshot, struct tb_call *call,
-                     const struct tb_asker *asker)
+int tb_snapshot_take(struct tb_volume *volume, struct tb_snapshot snapshot, uint64_t for_ms,
+                     struct tb_call *call, const struct tb_asker *asker)
 {
     struct change change = {add, asker, .snapshot = snapshot};
     change.snapshot.id = tb_random(&volume->pool->tasks) | 1;
-    change.snapshot.taken_ms = tb_pool_ms(volume->pool);
+    change.snapshot.times.taken_ms = tb_pool_wall_ms(volume->pool);
+    change.snapshot.times.taken_uptime_ms = tb_volume_uptime_ms(volume);
+    expire_after(volume, &change.snapshot, for_ms);
     int result = tb_volume_check_active(volume, asker->error);
     if (result == 0)
         result = tb_snapshots_load(volume, asker);
@@ -111,43 +136,51 @@ static int set_expiry(struct tb_volume *volume, struct change *change)
         return tb_fail(change->asker->error, -ENOENT,
                        "the snapshot of volume %s has just been destroyed", volume->chain.name);
     snapshot->flags = 0;
-    snapshot->expires_ms = change->snapshot.expires_ms;
+    expire_after(volume, snapshot, change->for_ms);
     return 0;
 }
 
 int tb_snapshot_expire(struct tb_volume *volume, uint64_t id, uint64_t for_ms,
                        const struct tb_asker *asker)
 {
-    uint64_t now_ms = tb_pool_ms(volume->pool);
-    struct change change = {
-        set_expiry, asker,
-        .snapshot = {.id = id, .expires_ms = now_ms + tb_min(for_ms, TB_NEVER - now_ms)}};
+    struct change change = {set_expiry, asker, .snapshot.id = id, .for_ms = for_ms};
     return commit(volume, &change);
 }
 
+/* Its expiry may have been put off while this waited for its turn to commit. */
 static int retire(struct tb_volume *volume, struct change *change)
 {
     struct tb_snapshot *snapshot = tb_snapshots_find_id(&change->list, change->snapshot.id);
-    (void)volume;
+    if (snapshot && (snapshot->flags != change->snapshot.flags ||
+                     snapshot->times.expires_uptime_ms != change->snapshot.times.expires_uptime_ms))
+        return tb_fail(change->asker->error, -EBUSY,
+                       "the expiry of snapshot %s@%s has just been changed", volume->chain.name,
+                       snapshot->name);
     if (snapshot)
         snapshot->flags |= TB_SNAPSHOT_RETIRED;
     return 0;
 }
 
-int tb_snapshot_retire(struct tb_volume *volume, uint64_t id, const struct tb_asker *asker)
+int tb_snapshot_retire(struct tb_volume *volume, struct tb_snapshot snapshot,
+                       const struct tb_asker *asker)
 {
-    struct change change = {retire, asker, .snapshot.id = id};
-    struct tb_volume *view = tb_view_find(volume, id);
+    struct change change = {retire, asker, .snapshot = snapshot};
     int result = tb_volume_check_active(volume, asker->error);
-    if (result == 0 && view)
-        result = tb_volume_shut(view, asker);
+    if (result < 0)
+        return result;
+    /* A view that is closing keeps anyone from opening the snapshot meanwhile. */
+    tb_journal_wait_for_room(&volume->pool->hot);
+    struct tb_volume *view = tb_view_get(volume, snapshot.id);
+    result = view ? tb_volume_shut(view, asker) : 0;
     if (result < 0)
         return result;
     result = commit(volume, &change);
-    view = tb_view_find(volume, id);
+    view = tb_view_find(volume, snapshot.id);
     if (view)
         view->closing = false;
     tb_garbage_suspect(volume);
+    if (volume->repair.missing)
+        tb_repair_schedule(volume);
     return result;
 }
 
@@ -155,6 +188,21 @@ static int strike_off(struct tb_volume *volume, struct change *change)
 {
     (void)volume;
     tb_snapshots_filter(&change->list, &change->ids, false);
+    return 0;
+}
+
+/* A hold can be lost like any object, so the clones' own commits are asked too. That costs requests
+ * for each volume in the store, so for scheduled snapshots only this pool's are. */
+static int find_clones(struct tb_volume *volume, const struct tb_snapshots *list,
+                       struct tb_table *needed, const struct tb_asker *asker)
+{
+    TB_VOLUME_EACH (clone, volume->pool)
+        if (!clone->view.id && !tb_volume_is_leaving(clone) && clone->state != TB_VOLUME_FENCED &&
+            tb_commit_is_clone_of(&clone->chain.commit, volume->chain.commit.volume_id))
+            tb_table_put(needed, clone->chain.commit.lineage.snapshot_id, 1);
+    TB_SNAPSHOT_EACH (snapshot, list)
+        if (!tb_table_get(needed, snapshot->id) && !(snapshot->flags & TB_SNAPSHOT_SCHEDULED))
+            return tb_clones_find(&volume->chain, needed, asker);
     return 0;
 }
 
@@ -168,6 +216,8 @@ int tb_snapshots_reap(struct tb_volume *volume, const struct tb_asker *asker)
         tb_table_put(&needed, snapshot->id, !(snapshot->flags & TB_SNAPSHOT_RETIRED));
     if (needed.count < before.count)
         result = tb_holds_find(&volume->chain, true, &needed, asker);
+    if (result == 0)
+        result = find_clones(volume, &before, &needed, asker);
     TB_SNAPSHOT_EACH (snapshot, &before)
         tb_table_put(&change.ids, snapshot->id, !tb_table_get(&needed, snapshot->id));
     if (result == 0 && change.ids.count > 0)
@@ -176,4 +226,44 @@ int tb_snapshots_reap(struct tb_volume *volume, const struct tb_asker *asker)
     tb_table_clear(&needed);
     tb_snapshots_clear(&before);
     return result;
+}
+
+/* Putting a lost list back. */
+
+static int keep(struct tb_volume *volume, struct change *change)
+{
+    (void)volume, (void)change;
+    return 0;
+}
+
+/* The views have the standing snapshots, and the clones' first commits the retired ones. */
+static void rebuild(struct tb_shipment *shipment, void *context)
+{
+    struct change *change = context;
+    struct tb_volume *volume = shipment->volume;
+    struct tb_edit *edit = &shipment->edit;
+    edit->result = tb_snapshots_get(volume, &change->list, change->asker);
+    if (tb_is_damage(edit->result)) {
+        tb_views_list(volume, &change->list);
+        edit->result = tb_holds_restore(&volume->chain, change->asker);
+        if (tb_snapshots_digest(&change->list) != edit->snapshots_digest &&
+            !volume->repair.accepting)
+            edit->result = tb_fail(
+                edit->asker.error, -EBADMSG,
+                "the store has lost the list of snapshots of volume %s; put it "
+                "back, or run `tierblk repair %s` to keep only those that `tierblk list` shows",
+                volume->chain.name, volume->chain.name);
+        if (edit->result == 0)
+            edit->result = tb_holds_relist(&volume->chain, &change->list, change->asker);
+    }
+    if (edit->result == 0)
+        tb_shipment_add_snapshots(shipment, &change->list);
+}
+
+int tb_snapshots_restore(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct change change = {keep, asker, .list = {0}};
+    if (volume->snapshots.id == volume->chain.commit.snapshots.words[0])
+        return commit(volume, &change);
+    return ship(volume, (struct tb_terms){.repair = true}, rebuild, &change);
 }

@@ -1,7 +1,10 @@
 /* Filling and uploading packs. Uploads run as tasks of their own while the next pack fills. */
 #include "mover/shipment.h"
 
+#include "cold/successor.h"
+
 #define CHUNK_BYTES (4 * TB_MIB)
+#define NAP_US      TB_SECOND_US
 
 struct upload {
     struct tb_shipment *shipment;
@@ -53,7 +56,7 @@ static void upload_pack(void *argument)
 static void start_upload(struct upload upload)
 {
     struct tb_shipment *shipment = upload.shipment;
-    shipment->uploaded = true;
+    shipment->uploaded++;
     tb_task_spawn(&shipment->volume->pool->tasks, &shipment->uploads, upload_pack,
                   memcpy(tb_alloc(sizeof upload), &upload, sizeof upload));
 }
@@ -71,7 +74,7 @@ static void send_pack(struct tb_shipment *shipment)
     struct tb_pack pack = {.name = shipment->name,
                            .weight = (uint32_t)shipment->used_bytes,
                            .stay_days = tb_class_stay_days(shipment->storage_class),
-                           .placed_s = tb_pool_ms(shipment->volume->pool) / 1000};
+                           .placed_s = tb_pool_wall_ms(shipment->volume->pool) / 1000};
     start_upload((struct upload){shipment, pack.name, shipment->pack, pack.weight, shipment->gate});
     shipment->pack = NULL;
     shipment->used_bytes = 0;
@@ -134,7 +137,9 @@ static int begin(struct tb_shipment *shipment, struct tb_volume *volume, bool ov
                                      .chunk_bytes = chunk_extents * pool->extent_bytes};
     memcpy(shipment->storage_class, volume->settings.storage_class, sizeof shipment->storage_class);
     int result = admit(shipment, asker);
-    tb_edit_start(&shipment->edit, &volume->chain, *asker);
+    tb_edit_start(&shipment->edit, &volume->chain, tb_volume_extents(volume), *asker);
+    if (volume->snapshots.id == shipment->edit.snapshots.words[0]) /* format 1 had none */
+        shipment->edit.snapshots_digest = tb_snapshots_digest(&volume->snapshots);
     return shipment->edit.result = result;
 }
 
@@ -159,6 +164,9 @@ uint8_t *tb_shipment_room(struct tb_shipment *shipment)
     struct tb_pool *pool = shipment->volume->pool;
     if (shipment->used_bytes >= shipment->pack_bytes)
         send_pack(shipment);
+    /* After a failure, it takes no more of the memory until one upload has worked. */
+    if (shipment->volume->trouble.code && shipment->uploaded == 1)
+        tb_task_join(&pool->tasks, &shipment->uploads);
     if (check(shipment) == 0 && !shipment->pack) {
         shipment->gate = choose_gate(pool, shipment->capacity_bytes);
         shipment->edit.result = tb_gate_enter(
@@ -186,30 +194,71 @@ struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_
     return pointer;
 }
 
+void tb_shipment_throttle(struct tb_shipment *shipment, uint64_t bytes)
+{
+    struct tb_pool *pool = shipment->volume->pool;
+    struct tb_edit *edit = &shipment->edit;
+    for (; edit->result == 0 && !shipment->in_debt; bytes = 0) {
+        struct tb_patience nap = {tb_pool_us(pool) + NAP_US, edit->asker.patience.cancelled};
+        int result = tb_throttle(shipment->volume, bytes, &nap);
+        if (result != -ETIMEDOUT) {
+            edit->result = result;
+            return;
+        }
+        shipment->in_debt = pool->shippers.line.first != NULL;
+    }
+}
+
 void tb_shipment_add_snapshots(struct tb_shipment *shipment, struct tb_snapshots *list)
 {
     struct tb_edit *edit = &shipment->edit;
     list->id = list->count ? tb_edit_new_id(edit) : 0;
     edit->snapshots = (struct tb_entry){0};
+    edit->snapshots_digest = tb_snapshots_digest(list);
     if (list->count == 0)
         return;
     struct tb_pointer pointer = {list->id, .pack = new_name(shipment)};
-    shipment->list = tb_snapshots_encode(edit->chain->cold->cipher, list, &pointer.length_bytes);
+    uint8_t *stored = tb_snapshots_encode(edit->chain->cold->cipher, list, &pointer.length_bytes);
+    shipment->list = tb_realloc(stored, pointer.length_bytes + TB_COMMIT_FRAME_BYTES);
     edit->snapshots = tb_pointer_entry(pointer);
-    start_upload(
-        (struct upload){shipment, pointer.pack, shipment->list, pointer.length_bytes, NULL});
+}
+
+/* Uploads the list and the pages, the last of them with a copy of the commit. */
+static void send_metadata(struct tb_shipment *shipment, struct tb_commit *commit)
+{
+    struct tb_edit *edit = &shipment->edit;
+    struct tb_pointer list = tb_entry_pointer(edit->snapshots);
+    struct upload uploads[2];
+    uint32_t count = 0;
+    if (shipment->list)
+        uploads[count++] =
+            (struct upload){shipment, list.pack, shipment->list, list.length_bytes, NULL};
+    if (edit->meta_bytes)
+        uploads[count++] =
+            (struct upload){shipment, edit->meta_name, edit->meta, edit->meta_bytes, NULL};
+    commit->new_packs = shipment->uploaded + count;
+    commit->new_packs_nonce = shipment->nonce;
+    for (struct upload *upload = uploads; upload < uploads + count; upload++) {
+        if (upload == uploads + count - 1)
+            upload->bytes +=
+                tb_commit_copy_encode(edit->chain->cold->cipher, commit, tb_edit_new_id(edit),
+                                      upload->data + upload->bytes);
+        start_upload(*upload);
+    }
 }
 
 int tb_shipment_commit(struct tb_shipment *shipment, struct tb_terms terms)
 {
     struct tb_edit *edit = &shipment->edit;
+    struct tb_commit commit;
     send_pack(shipment);
-    if (check(shipment) == 0 && tb_edit_finish(edit, new_name(shipment)) == 0 && edit->meta_bytes)
-        start_upload(
-            (struct upload){shipment, edit->meta_name, edit->meta, edit->meta_bytes, NULL});
+    if (check(shipment) == 0 && tb_edit_finish(edit, new_name(shipment)) == 0) {
+        commit = tb_publish_draft(shipment->volume, edit, terms);
+        send_metadata(shipment, &commit);
+    }
     tb_task_join(&shipment->volume->pool->tasks, &shipment->uploads);
     if (check(shipment) == 0)
-        edit->result = tb_publish(shipment->volume, edit, terms);
+        edit->result = tb_publish(shipment->volume, &commit, edit, terms);
     shipment->committed = edit->result == 0;
     return edit->result;
 }
@@ -224,7 +273,7 @@ void tb_shipment_end(struct tb_shipment *shipment)
     free(shipment->list);
     /* What is missing may have been deleted by a new owner. */
     if (tb_is_damage(shipment->edit.result))
-        shipment->volume->fresh = false;
+        tb_volume_doubt(shipment->volume);
     if (shipment->uploaded && !shipment->committed)
         tb_garbage_suspect(shipment->volume);
     tb_edit_end(&shipment->edit, shipment->committed);
@@ -250,4 +299,10 @@ int tb_ship(struct tb_volume *volume, struct tb_terms terms,
     } while (result == -EAGAIN);
     tb_gate_leave(&volume->committing, 1);
     return result;
+}
+
+int tb_ship_if_outdated(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    return tb_commit_is_outdated(volume) ? tb_ship(volume, (struct tb_terms){0}, NULL, NULL, asker)
+                                         : 0;
 }

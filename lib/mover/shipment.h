@@ -13,7 +13,8 @@ struct tb_shipment {
     uint32_t nonce;
     bool overrides; /* it goes on although the volume is rolling back */
     bool admitted;
-    bool uploaded;
+    bool in_debt; /* to migrate-rate, which it pays off once it has let other volumes go first */
+    uint32_t uploaded; /* packs */
     bool committed;
     char storage_class[32];
 
@@ -26,7 +27,7 @@ struct tb_shipment {
     size_t chunk_bytes;   /* of the extents that are captured at once, at most */
     uint8_t *scratch;     /* for those, once someone needs it */
 
-    uint8_t *list; /* of snapshots, encoded */
+    uint8_t *list; /* of snapshots, encoded, with room for a frame of the commit */
     struct tb_group uploads;
     struct tb_error upload_error;
 };
@@ -39,6 +40,7 @@ struct tb_terms {
     uint8_t state;     /* enum tb_commit_state */
     bool rollback;     /* it starts a new epoch */
     bool complete;     /* an import has finished */
+    bool repair;       /* it starts a grace period for deletes */
 };
 
 /* End the shipment whatever this returns. */
@@ -54,6 +56,10 @@ uint64_t tb_shipment_room_extents(const struct tb_shipment *shipment);
 /* Takes in the frame that has been put at the end of the pack. */
 struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame);
 
+/* Takes `bytes` from the migration rates. It sets `in_debt` rather than keep another volume's
+ * shipment waiting for long. */
+void tb_shipment_throttle(struct tb_shipment *shipment, uint64_t bytes);
+
 /* Gives `list` a new id, and makes it the one that the commit points to. */
 void tb_shipment_add_snapshots(struct tb_shipment *shipment, struct tb_snapshots *list);
 
@@ -68,10 +74,25 @@ int tb_ship(struct tb_volume *volume, struct tb_terms terms,
             void (*fill)(struct tb_shipment *shipment, void *context), void *context,
             const struct tb_asker *asker);
 
-/* Makes `head` the volume's, in the store and then here. Errors are as for tb_shipment_commit. */
-int tb_publish(struct tb_volume *volume, const struct tb_edit *edit, struct tb_terms terms);
+/* Whether a commit is due although no data has changed. */
+static inline bool tb_commit_is_outdated(const struct tb_volume *volume)
+{
+    return volume->needs_commit ||
+           !tb_portable_settings_equal(&volume->portable, &volume->chain.commit.settings);
+}
 
-/* Checks that the store's latest commit is the one that this pool knows, or its own next. */
+int tb_ship_if_outdated(struct tb_volume *volume, const struct tb_asker *asker);
+
+/* The commit that would make a finished edit the volume's head. */
+struct tb_commit tb_publish_draft(const struct tb_volume *volume, const struct tb_edit *edit,
+                                  struct tb_terms terms);
+
+/* Makes that so, in the store and then here. Errors are as for tb_shipment_commit. */
+int tb_publish(struct tb_volume *volume, struct tb_commit *commit, const struct tb_edit *edit,
+               struct tb_terms terms);
+
+/* Checks that the store's latest commit is the one that this pool knows. If it is its own next, it
+ * takes that up and fails with -EAGAIN. It needs the gate. */
 int tb_publish_check_fresh(struct tb_volume *volume, const struct tb_asker *asker);
 
 /* Opens a cut of all that is dirty, or else of what is wanted, and commits it. It needs the gate.

@@ -1,5 +1,8 @@
 /* Keeping slots free on each device: eviction, asking for dirty victims to be cleaned, and pacing
- * writers. */
+ * writers.
+ *
+ * Any volume may become unable to commit or to evict, and then keeps the slots that it has. So none
+ * takes the last free ones, and one that is stuck already stops well short of them. */
 #include "mover/mover.h"
 
 #define VICTIMS          64
@@ -8,6 +11,7 @@
 #define CLEANING_PERCENT 70           /* of the slots dirty: cleaning starts, and so does pacing */
 #define GATHER_US        TB_SECOND_US /* for more victims, before those there are get uploaded */
 #define STUCK_US         (50 * TB_MS_US)
+#define STUCK_SHARE      3 /* times what it leaves to the others */
 #define BURST_US         (10 * TB_MS_US)
 
 struct choice {
@@ -41,7 +45,65 @@ static bool is_mostly_dirty(const struct tb_pool *pool)
 
 static uint64_t reserve_of(uint64_t slots)
 {
-    return tb_clamp(slots / 50, tb_clamp(slots / 8, 1, 8), MAX_RESERVE);
+    return tb_clamp(slots / 50, tb_clamp(slots / 8, 2, 8), MAX_RESERVE);
+}
+
+static bool is_stuck(const struct tb_volume *volume)
+{
+    return volume->state == TB_VOLUME_FENCED || volume->trouble.code ||
+           tb_volume_is_stranded(volume);
+}
+
+/* The device's free slots, less those that `volume`, unless NULL, must leave to smaller ones. It
+ * need not if it has nothing there that could make room instead. */
+static uint64_t spare_slots(const struct tb_device *device, const struct tb_volume *volume)
+{
+    const struct tb_bank *bank = tb_device_bank(device);
+    bool last_resort = !volume || (volume->pool->space.exhausted >> device->place & 1 &&
+                                   !is_stuck(volume) && !volume->wanted.count && !volume->cut.open);
+    uint64_t kept =
+        last_resort ? 0
+                    : tb_min(tb_div_up(reserve_of(device->member->slots), 4), held_slots(volume));
+    return bank->open ? bank->free.count - tb_min(bank->free.count, kept) : 0;
+}
+
+static uint64_t unevictable_slots(const struct tb_volume *volume)
+{
+    return tb_volume_is_stranded(volume) ? held_slots(volume) : volume->dirty.count - volume->lost;
+}
+
+static bool has_its_share(const struct tb_volume *volume)
+{
+    const struct tb_space *space = &volume->pool->space;
+    uint64_t own = unevictable_slots(volume);
+    uint64_t all = dirty_slots(volume->pool) + own - (volume->dirty.count - volume->lost);
+    return is_stuck(volume) && space->writable > 1 && own > 0 &&
+           own >= STUCK_SHARE * (space->dirty_room - tb_min(all, space->dirty_room));
+}
+
+static void count_stuck(struct tb_pool *pool)
+{
+    struct tb_space *space = &pool->space;
+    uint32_t writable = space->writable;
+    space->stuck_slots = space->stuck_wanted = space->writable = 0;
+    TB_VOLUME_EACH (volume, pool) {
+        space->writable += volume->state == TB_VOLUME_ACTIVE;
+        space->stuck_slots += is_stuck(volume) ? volume->dirty.count - volume->lost : 0;
+        space->stuck_wanted += is_stuck(volume) ? volume->wanted.count : 0;
+    }
+    if (space->writable < writable)
+        tb_waiters_wake(&pool->hot.slots.room);
+}
+
+/* Dirty victims that are on their way to the store. */
+static uint64_t wanted_slots(const struct tb_pool *pool)
+{
+    return pool->wanted - tb_min(pool->wanted, pool->space.stuck_wanted);
+}
+
+bool tb_space_shuns(const struct tb_volume *volume)
+{
+    return tb_volume_is_fenced_past_checkpoint(volume) || volume->mismatch.code;
 }
 
 static uint64_t device_excess(const struct tb_device *device)
@@ -66,7 +128,7 @@ bool tb_space_is_short(const struct tb_pool *pool)
 void tb_space_review(struct tb_pool *pool)
 {
     bool wake =
-        pool->space.allocated && is_mostly_dirty(pool) && pool->wanted < pool->space.shipment;
+        pool->space.allocated && is_mostly_dirty(pool) && wanted_slots(pool) < pool->space.shipment;
     TB_DEVICE_EACH (device, &pool->hot) {
         const struct tb_bank *bank = tb_device_bank(device);
         uint64_t reserve = reserve_of(device->member->slots);
@@ -101,11 +163,11 @@ uint32_t tb_space_take(struct tb_pool *pool, uint64_t key, uint32_t neighbour, u
     return slot;
 }
 
-bool tb_space_has_slots(struct tb_pool *pool, bool mirrored)
+static bool has_slots(struct tb_pool *pool, bool mirrored, const struct tb_volume *volume)
 {
     uint32_t places = 0;
     TB_DEVICE_EACH (device, &pool->hot)
-        if (tb_device_bank(device)->open && tb_device_bank(device)->free.count > 0)
+        if (spare_slots(device, volume) > 0)
             places |= 1U << device->place;
     bool room = (places & pool->hot.rings[tb_pool_is_all_warm(pool)].places) &&
                 (!mirrored || !tb_pool_mirrors(pool) || (places & (places - 1)));
@@ -114,11 +176,28 @@ bool tb_space_has_slots(struct tb_pool *pool, bool mirrored)
     return room;
 }
 
+bool tb_space_has_slots(struct tb_pool *pool, bool mirrored)
+{
+    return has_slots(pool, mirrored, NULL);
+}
+
+uint64_t tb_space_twin_room(struct tb_volume *volume, uint32_t slot)
+{
+    struct tb_pool *pool = volume->pool;
+    uint64_t room = 0;
+    TB_DEVICE_EACH (device, &pool->hot)
+        if (device != tb_hot_device(&pool->hot, slot))
+            room = tb_max(room, spare_slots(device, volume));
+    if (room == 0)
+        tb_waiters_wake(&pool->space.evictor);
+    return room;
+}
+
 static bool has_room(struct tb_volume *volume, bool mirrored)
 {
     if (volume_excess(volume))
         tb_waiters_wake(&volume->pool->space.evictor);
-    return tb_space_has_slots(volume->pool, mirrored) && held_slots(volume) < quota_slots(volume);
+    return has_slots(volume->pool, mirrored, volume) && held_slots(volume) < quota_slots(volume);
 }
 
 bool tb_space_has_room(struct tb_volume *volume)
@@ -130,18 +209,22 @@ bool tb_space_has_room(struct tb_volume *volume)
  * leaves a writer slowed all along, instead of stopped now and then. */
 static uint64_t pace_delay_us(const struct tb_pool *pool)
 {
-    if (!is_mostly_dirty(pool) || pool->cold.down)
+    const struct tb_space *space = &pool->space;
+    uint64_t stuck = tb_min(space->stuck_slots, dirty_slots(pool));
+    uint64_t dirty = dirty_slots(pool) - stuck;
+    uint64_t room = space->dirty_room - tb_min(stuck, space->dirty_room - 1);
+    if (dirty * 100 <= room * CLEANING_PERCENT || pool->cold.down)
         return 0;
-    uint64_t headroom =
-        pool->space.dirty_room - tb_min(dirty_slots(pool), pool->space.dirty_room - 1);
-    return tb_min(pool->space.clean_us * pool->space.shipment * 7 / 10 / headroom, TB_SECOND_US);
+    uint64_t shipment = tb_min(space->shipment, tb_div_up(room, 4));
+    uint64_t headroom = room - tb_min(dirty, room - 1);
+    return tb_min(space->clean_us * shipment * 7 / 10 / headroom, TB_SECOND_US);
 }
 
 bool tb_space_admit(struct tb_volume *volume, struct tb_event *event)
 {
     struct tb_pool *pool = volume->pool;
     struct tb_space *space = &pool->space;
-    if (!has_room(volume, true)) {
+    if (!has_room(volume, true) || has_its_share(volume)) {
         tb_waiters_add(&pool->hot.slots.room, event);
         return false;
     }
@@ -175,9 +258,8 @@ static bool may_choose(void *context, uint32_t index)
         return choice->clean;
     if (choice->sink && tb_tiers_may_sink(pool, slot))
         return true;
-    bool blocked = tb_is_damage(volume->trouble.code) && tb_pool_us(pool) < volume->retry_us;
-    return volume->state == TB_VOLUME_ACTIVE && !blocked &&
-           pool->wanted < 2 * (uint64_t)pool->space.shipment &&
+    uint64_t wanted = is_stuck(volume) ? volume->wanted.count : wanted_slots(pool);
+    return volume->state == TB_VOLUME_ACTIVE && wanted < 2 * (uint64_t)pool->space.shipment &&
            !tb_set_has(&volume->wanted, extent);
 }
 
@@ -189,6 +271,7 @@ static void dispose(const struct choice *choice, uint32_t slot, const char *reas
     struct tb_volume *volume = tb_resident_volume(pool, slot);
     if (tb_resident_is(pool, slot, TB_SLOT_DIRTY)) {
         tb_resident_set_wanted(volume, tb_resident_extent(pool, slot), true);
+        pool->space.stuck_wanted += is_stuck(volume);
         tb_cut_schedule(volume, volume->wanted.count * 2 >= pool->space.shipment ? 0 : GATHER_US);
     } else if (!choice->twins) {
         tb_resident_evict(pool, slot, reason);
@@ -263,6 +346,8 @@ static void relieve(struct tb_pool *pool)
     }
     if (pool->hot.slots.limbo != TB_NO_SLOT)
         tb_journal_hurry(&pool->hot);
+    if (pool->space.exhausted)
+        tb_waiters_wake(&pool->hot.slots.room);
 }
 
 /* Returns whether it got anywhere. `*stuck` says that more room is needed all the same. */
@@ -271,14 +356,19 @@ static bool make_room(struct tb_pool *pool, bool *stuck)
     struct tb_space *space = &pool->space;
     bool progress = false;
     bool starved = true;
+    uint32_t exhausted = 0;
+    count_stuck(pool);
     TB_DEVICE_EACH (device, &pool->hot) {
         bool cleared = clear_device(pool, device);
+        if (device_excess(device) > 0 && !cleared)
+            exhausted |= 1U << device->place;
         progress |= cleared;
         *stuck |= device_excess(device) > 0;
         if (pool->hot.rings[tb_pool_is_all_warm(pool)].places >> device->place & 1)
             starved &= device_excess(device) > 0 && !cleared;
     }
     space->starved = starved;
+    space->exhausted = exhausted;
     TB_VOLUME_EACH (volume, pool) {
         volume->operators++;
         progress |= take_victims_everywhere((struct choice){pool, volume, .clean = true},
@@ -286,8 +376,8 @@ static bool make_room(struct tb_pool *pool, bool *stuck)
         *stuck |= volume_excess(volume) > 0;
         tb_volume_release(volume);
     }
-    if (space->allocated && is_mostly_dirty(pool) && pool->wanted < space->shipment &&
-        take_victims_everywhere((struct choice){.pool = pool}, space->shipment - pool->wanted,
+    if (space->allocated && is_mostly_dirty(pool) && wanted_slots(pool) < space->shipment &&
+        take_victims_everywhere((struct choice){.pool = pool}, space->shipment - wanted_slots(pool),
                                 NULL))
         return true;
     space->allocated = false;

@@ -11,7 +11,8 @@
 struct sweep {
     struct tb_volume *volume;
     const struct tb_asker *asker;
-    bool lagging; /* `commit` is the marked one, and else it follows the volume's */
+    uint64_t started_ms; /* of uptime */
+    bool lagging;        /* `commit` is the marked one, and else it follows the volume's */
     struct tb_commit commit;
     struct tb_snapshots snapshots;
     struct tb_bin undecided; /* packs that a commit could still name */
@@ -91,12 +92,9 @@ static int judge(struct sweep *sweep, struct tb_refuse pack)
     return 0;
 }
 
-static int visit_pack(void *context, const struct tb_store_object *object)
+static int visit_pack(void *sweep, struct tb_pack_name name, uint64_t size_bytes)
 {
-    struct sweep *sweep = context;
-    struct tb_refuse pack = {.bytes = (uint32_t)object->size_bytes};
-    return tb_pack_key_parse(&sweep->volume->chain, object->key, &pack.name) ? judge(sweep, pack)
-                                                                             : 0;
+    return judge(sweep, (struct tb_refuse){name, (uint32_t)size_bytes, false});
 }
 
 /* An anchor stays, and so does the commit before a takeover: its writer may still be trying. */
@@ -133,18 +131,6 @@ static int visit_commit(void *context, const struct tb_store_object *object)
                  : result;
 }
 
-/* Makes sure that the volume is still this pool's. */
-static int refresh(struct tb_volume *volume, const struct tb_asker *asker)
-{
-    int result = tb_gate_enter(&volume->pool->tasks, &volume->committing, 1, &asker->patience);
-    if (result < 0)
-        return result;
-    if (volume->state == TB_VOLUME_ACTIVE)
-        result = tb_publish_check_fresh(volume, asker);
-    tb_gate_leave(&volume->committing, 1);
-    return result == -EAGAIN ? 0 : result;
-}
-
 /* Waits until no shipment is under way, and has a commit step over the numbers below `end`. */
 static int step_over(struct tb_volume *volume, uint64_t end, const struct tb_asker *asker)
 {
@@ -176,7 +162,6 @@ static int sweep_packs(struct sweep *sweep)
 {
     struct tb_volume *volume = sweep->volume;
     struct tb_chain *chain = &volume->chain;
-    struct tb_object_key prefix = tb_packs_prefix(chain->commit.volume_id);
     int result = 0;
     if (sweep->lagging)
         result = tb_chain_read(chain, volume->garbage.mark, &sweep->commit, sweep->asker);
@@ -186,7 +171,7 @@ static int sweep_packs(struct sweep *sweep)
         return result;
     volume->garbage.kept_bytes = 0;
     tb_bin_clear(&volume->garbage.retained);
-    result = tb_chain_list(chain, prefix.text, false, visit_pack, sweep, sweep->asker);
+    result = tb_chain_list_own_packs(chain, 0, visit_pack, sweep, sweep->asker);
     return result < 0 ? result : decide(sweep);
 }
 
@@ -203,11 +188,11 @@ static int sweep_all(struct sweep *sweep)
             tb_chain_list(&volume->chain, prefix.text, false, visit_commit, sweep, sweep->asker);
     if (result == 0)
         result = tb_garbage_delete(volume, sweep->asker);
-    if (result == 0)
+    if (result == 0 && sweep->started_ms >= tb_garbage_grace_end_ms(volume))
         garbage->floor = sweep->commit.number;
 
     /* What the marked commit needs may have gone while past checkpoints were not kept. */
-    if (result == 0 || (sweep->lagging && result == -ENOENT))
+    if (result == 0 || (sweep->lagging && tb_is_damage(result)))
         garbage->mark = 0;
     if (result == 0 && sweep->commit.number != volume->chain.commit.number)
         tb_garbage_mark(volume);
@@ -219,30 +204,28 @@ void tb_garbage_mark(struct tb_volume *volume)
     struct tb_garbage *garbage = &volume->garbage;
     if (!garbage->mark && tb_garbage_lags(volume)) {
         garbage->mark = volume->chain.commit.number;
-        garbage->mark_ms = tb_pool_ms(volume->pool);
+        garbage->mark_ms = tb_volume_uptime_ms(volume);
     }
 }
 
 int tb_garbage_sweep(struct tb_volume *volume, const struct tb_asker *asker)
 {
     struct tb_garbage *garbage = &volume->garbage;
-    struct sweep sweep = {.volume = volume, .asker = asker};
+    struct sweep sweep = {volume, asker, .started_ms = tb_volume_uptime_ms(volume)};
     /* Compaction makes commits, and each mark a sweep. The two must not keep each other going. */
-    if (garbage->sweep_us != TB_NEVER ||
-        tb_garbage_mark_due_ms(volume) > tb_pool_ms(volume->pool)) {
+    if (garbage->sweep_us != TB_NEVER || tb_garbage_mark_due_ms(volume) > sweep.started_ms) {
         garbage->stuck_weight = 0;
         tb_set_clear(&garbage->tried);
     }
     garbage->sweep_us = TB_NEVER;
     garbage->tidy = false;
 
-    int result = refresh(volume, asker);
+    int result = tb_volume_verify(volume, asker);
     if (result == 0 && volume->state == TB_VOLUME_ACTIVE)
         result = tb_snapshots_reap(volume, asker);
     tb_garbage_mark(volume);
     sweep.lagging = tb_garbage_lags(volume);
-    if (result == 0 &&
-        (!sweep.lagging || tb_garbage_mark_due_ms(volume) <= tb_pool_ms(volume->pool)))
+    if (result == 0 && (!sweep.lagging || tb_garbage_mark_due_ms(volume) <= sweep.started_ms))
         result = sweep_all(&sweep);
     tb_bin_clear(&sweep.undecided);
     tb_snapshots_clear(&sweep.snapshots);
@@ -252,7 +235,7 @@ int tb_garbage_sweep(struct tb_volume *volume, const struct tb_asker *asker)
     }
 
     tb_journal_wait_for_room(&volume->pool->hot);
-    garbage->swept_ms = tb_pool_ms(volume->pool);
+    garbage->swept_ms = sweep.started_ms;
     tb_volume_record(volume, 0);
     return 0;
 }

@@ -3,7 +3,7 @@
 
 #include <math.h>
 
-#define MAX_PREFETCHES  64
+#define MAX_PREFETCHES  128 /* of which a volume gets half of what the others leave */
 #define WINDOW_BYTES    (8 * TB_MIB)
 #define WINDOWS         8
 #define AGAIN_US        (10 * TB_MS_US)
@@ -142,6 +142,7 @@ static void prefetch(void *argument)
 {
     struct promotion *promotion = argument;
     promote_windows(promotion);
+    promotion->volume->prefetches--;
     promotion->volume->pool->prefetches--;
     free(promotion);
 }
@@ -153,15 +154,17 @@ void tb_prefetch(struct tb_volume *volume, struct tb_run run, enum tb_purpose pu
     run.end = tb_min(tb_min(run.end, tb_volume_extents(volume)), run.first + pool->hot.slots.count);
     while (run.first < run.end && tb_resident_is_whole(volume, run.first, false))
         run.first++;
-    if (run.first >= run.end || pool->tasks.stopping || volume->left ||
+    if (run.first >= run.end || pool->tasks.stopping || volume->left || tb_space_shuns(volume) ||
         (tb_set_next(&volume->hot, run.first) >= run.end &&
          tb_volume_is_blank(volume, run.first, run.end)))
         return;
-    for (int i = 1; run.first < run.end && pool->prefetches < MAX_PREFETCHES; i++) {
+    for (int i = 1; run.first < run.end && volume->prefetches + pool->prefetches < MAX_PREFETCHES;
+         i++) {
         struct promotion *promotion = tb_alloc(sizeof *promotion);
         *promotion = (struct promotion){volume, run, .purpose = purpose};
         run.first = promotion->run.end =
             i < WINDOWS ? tb_min(run.first + window, run.end) : run.end;
+        volume->prefetches++;
         pool->prefetches++;
         tb_task_spawn(&pool->tasks, &volume->tasks, prefetch, promotion);
     }

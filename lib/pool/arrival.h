@@ -7,8 +7,17 @@
 /* Starts the first commit of a clone, which `clone` holds, from VOLUME@SNAPSHOT, and holds that. */
 int tb_clone_prepare(struct tb_call *call, struct tb_chain *clone, const char *snapshot);
 
-/* `chain` holds the latest commit. This checks that the store has all of it where that is in
- * doubt, and puts in the checkpoint that `adoption` chooses. */
-int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_adoption adoption);
+/* What `adopt` has made of the store. */
+struct tb_takeover {
+    uint64_t last;      /* the highest number that is listed, which the caller fills in */
+    bool from_copy;     /* the latest commit came from its copy in a pack */
+    bool leaves_behind; /* data or history that the new head lacks may be in the store */
+};
+
+/* `chain` holds the latest commit that can be read. This checks that none later is missing, and
+ * that the store has all of it where that is in doubt. It leaves in `chain` the commit to follow,
+ * with the checkpoint that `adoption` chooses. */
+int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_adoption adoption,
+                       struct tb_takeover *takeover);
 
 #endif

@@ -7,34 +7,16 @@
 
 #define READERS 8
 
-/* A clean slot that is made dirty goes up again. It stays sealed, so a write still unseals it. */
-static bool mend_extent(struct tb_volume *volume, uint64_t extent)
+static int mend_pages(struct tb_check *check)
 {
-    uint32_t slot = tb_resident_find(volume, extent);
-    if (slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL) &&
-        !tb_resident_needs_salvage(volume->pool, slot))
-        tb_resident_set_dirty(volume->pool, slot, true);
-    else if (!tb_runs_cover(&volume->zeros, extent))
-        return false;
-    tb_cut_note_change(volume);
-    return true;
-}
-
-static void mend_pages(struct tb_shipment *shipment, void *context)
-{
-    const struct tb_check *check = context;
-    struct tb_edit *edit = &shipment->edit;
-    const struct tb_root *head = &edit->chain->commit.head;
-    for (size_t i = 0; i < check->count && edit->result == 0; i++) {
-        const struct tb_finding *finding = &check->findings[i];
-        struct tb_entry link = {0};
-        if (finding->mendable && finding->kind >= TB_FRAME_MAP)
-            edit->result =
-                tb_tree_page(edit->chain, finding->kind == TB_FRAME_MAP ? head->map : head->table,
-                             finding->page_key, &link, &edit->asker);
-        if (link.words[0] && link.words[0] == finding->run.stamp)
-            tb_edit_touch(edit, finding->kind, finding->page_key);
-    }
+    struct tb_page_ref *pages = tb_alloc(check->count * sizeof *pages);
+    size_t count = 0;
+    for (const struct tb_finding *it = check->findings; it < check->findings + check->count; it++)
+        if (it->mendable && (it->kind == TB_FRAME_MAP || it->kind == TB_FRAME_TABLE))
+            pages[count++] = (struct tb_page_ref){it->kind, it->page_key, it->run.stamp};
+    int result = tb_repair_pages(check->volume, pages, count, &check->asker);
+    free(pages);
+    return result;
 }
 
 /* Returns whether a new checkpoint has replaced what was mendable. */
@@ -42,18 +24,34 @@ static bool mend(struct tb_check *check)
 {
     struct tb_volume *volume = check->volume;
     struct tb_call *call = check->call;
-    bool pages = false;
     bool any = false;
-    for (size_t i = 0; i < check->count && volume->state == TB_VOLUME_ACTIVE; i++) {
-        struct tb_finding *finding = &check->findings[i];
-        if (finding->kind < TB_FRAME_MAP)
-            finding->mendable = mend_extent(volume, finding->run.first);
-        pages |= finding->mendable && finding->kind >= TB_FRAME_MAP;
-        any |= finding->mendable;
-    }
-    if (pages && tb_ship(volume, (struct tb_terms){0}, mend_pages, check, &check->asker) < 0)
+    if (volume->state != TB_VOLUME_ACTIVE || (check->count == 0 && !volume->repair.missing) ||
+        mend_pages(check) < 0 || tb_repair_now(volume, call) < 0)
         return false;
+    /* An unreadable page of the table can be made anew from the map. */
+    bool recounted = !volume->chain.commit.head.unaccounted;
+    for (struct tb_finding *it = check->findings; it < check->findings + check->count; it++) {
+        struct tb_entry link;
+        if (it->kind == TB_FRAME_TABLE && it->run.stamp && recounted &&
+            tb_tree_page(&volume->chain, volume->chain.commit.head.table, it->page_key, &link,
+                         &check->asker) == 0)
+            it->mendable = link.words[0] != it->run.stamp;
+        any |= it->mendable;
+    }
     return any && tb_cut_await_checkpoint(volume, &call->cancelled, NULL, &call->error) == 0;
+}
+
+/* Missing packs show in the volume's health through the scan, and damaged frames through this. */
+static void note_unreadable(struct tb_check *check)
+{
+    struct tb_volume *volume = check->volume;
+    if (!check->data || check->result < 0)
+        return;
+    tb_set_clear(&volume->repair.unreadable);
+    for (size_t i = 0; i < check->count && !volume->repair.missing; i++)
+        if (!check->findings[i].mendable &&
+            check->findings[i].run.first < check->findings[i].run.end)
+            tb_repair_note_read(volume, check->findings[i].run.first, -EBADMSG);
 }
 
 static int by_extent(const void *a, const void *b)
@@ -93,54 +91,62 @@ static void report(struct tb_check *check, bool mended, const char *where)
         free(findings[--check->count].cause);
 }
 
-static void check_snapshots(struct tb_check *check, const struct tb_commit *commit)
+static void check_snapshots(struct tb_check *check, const struct tb_snapshots *list)
 {
-    struct tb_snapshots list = {0};
-    if (check->result == 0)
-        tb_inspect_snapshots(check, commit, &list);
-    report(check, false, ", which lists the snapshots");
-    TB_SNAPSHOT_EACH (snapshot, &list) {
+    TB_SNAPSHOT_EACH (snapshot, list) {
         char where[TB_NAME_MAX + 32];
         tb_format(where, sizeof where, ", in snapshot %s", snapshot->name);
         tb_inspect_root(check, &snapshot->root);
         report(check, false, where);
     }
-    tb_snapshots_clear(&list);
+}
+
+/* The commit and the list come first, since anything else that asks the store puts them back. */
+static void check_records(struct tb_check *check, struct tb_snapshots *list)
+{
+    struct tb_volume *volume = check->volume;
+    tb_inspect_commit(check, &volume->chain.commit);
+    if (check->result == 0 && volume->state == TB_VOLUME_ACTIVE)
+        check->result = tb_volume_verify(volume, &check->asker);
+    if (check->result == -EROFS)
+        check->result = 0;
+    report(check, check->result == 0 && volume->state == TB_VOLUME_ACTIVE, "");
+
+    if (check->result == 0)
+        tb_inspect_snapshots(check, &volume->chain.commit, list);
+    bool mended = check->count > 0 && tb_snapshots_restore(volume, &check->asker) == 0 &&
+                  tb_snapshots_get(volume, list, &check->asker) == 0;
+    report(check, mended, ", which lists the snapshots");
 }
 
 static int check_volume(struct tb_volume *volume, void *context)
 {
     struct tb_check *check = context;
-    const struct tb_commit commit = volume->chain.commit;
-    bool snapshot = volume->state == TB_VOLUME_SNAPSHOT;
+    struct tb_snapshots list = {0};
     check->volume = volume;
+    check->result = 0;
     volume->garbage.paused++;
-    check->result = tb_chain_list_packs(&volume->chain, &check->listed, &check->asker);
+    if (volume->state != TB_VOLUME_SNAPSHOT)
+        check_records(check, &list);
+    const struct tb_commit commit = volume->chain.commit;
+    if (check->result == 0)
+        check->result = tb_chain_list_packs(&volume->chain, &check->listed, &check->asker);
+    check->mending = true;
     tb_inspect_root(check, &commit.head);
-    if (check->result == 0 && !snapshot)
-        tb_inspect_commit(check, &commit);
+    check->mending = false;
     bool mended = check->result == 0 && mend(check);
+    note_unreadable(check);
     report(check, mended, "");
 
     if (!mended && !tb_commit_is_checkpoint(&commit))
         tb_inspect_root(check, &commit.checkpoint);
     report(check, false, ", in the last checkpoint");
-    check_snapshots(check, &commit);
+    check_snapshots(check, &list);
+    tb_snapshots_clear(&list);
     tb_table_clear(&check->listed);
     volume->garbage.paused--;
     tb_janitor_wake(volume);
     return check->result;
-}
-
-static int repair(struct tb_volume *volume, void *context)
-{
-    struct tb_call *call = context;
-    return tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
-}
-
-int tb_op_repair(struct tb_call *call, const char *volume)
-{
-    return tb_volume_each(call, volume, repair, call);
 }
 
 static void report_lost(void *context, const char *volume, struct tb_range range)

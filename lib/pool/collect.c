@@ -31,6 +31,26 @@ static int collect(struct tb_volume *volume, void *context)
     return 0;
 }
 
+/* What no pool looks after. An empty listing of another store must not pass for one of this. */
+static void collect_unowned(struct collection *collection, struct tb_counters *counters)
+{
+    struct tb_pool *pool = collection->call->pool;
+    struct tb_chain chain = {.cold = &pool->cold, .counters = counters};
+    struct tb_asker asker = tb_call_asker(collection->call);
+    struct tb_table known = {0};
+    int result = tb_pool_confirm_store(pool, false, &asker);
+    note(collection, result);
+    if (result < 0)
+        return;
+    TB_VOLUME_EACH (volume, pool)
+        if (volume->state != TB_VOLUME_FENCED)
+            tb_table_put(&known, tb_volume_id_hash(volume->chain.commit.volume_id), 1);
+    note(collection, tb_bury_leftovers(&chain, &known, &asker));
+    note(collection, tb_holds_prune(&chain, &asker));
+    note(collection, tb_bury_all(&chain, &asker));
+    tb_table_clear(&known);
+}
+
 int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
 {
     struct tb_pool *pool = call->pool;
@@ -40,10 +60,7 @@ int tb_op_gc(struct tb_call *call, struct tb_gc_report *report)
     tb_volume_each(call, NULL, collect, &collection);
 
     struct tb_counters counters = {0};
-    struct tb_chain chain = {.cold = &pool->cold, .counters = &counters};
-    struct tb_asker asker = tb_call_asker(call);
-    note(&collection, tb_holds_prune(&chain, &asker));
-    note(&collection, tb_bury_all(&chain, &asker));
+    collect_unowned(&collection, &counters);
     report->deleted_packs += counters.deleted_packs;
     tb_counters_add(&pool->counters, &counters);
 

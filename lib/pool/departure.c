@@ -15,6 +15,9 @@ static int release(struct tb_call *call, struct tb_volume *volume, bool force)
     int result = tb_volume_check_active(volume, &call->error);
     if (result == 0)
         result = tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+    /* The slots are about to go, and may be the last copy of a pack that has vanished. */
+    if (result == 0)
+        result = tb_repair_now(volume, call);
     if (result < 0)
         return result;
     return tb_ship(volume, (struct tb_terms){.checkpoint = true, .state = TB_COMMIT_RELEASED},
@@ -41,11 +44,13 @@ static int destroy(struct tb_call *call, struct tb_volume *volume, bool force)
     if (volume->state != TB_VOLUME_FENCED)
         return tb_ship(volume, (struct tb_terms){.state = TB_COMMIT_DESTROYED},
                        force ? NULL : check_snapshots, NULL, &asker);
-    if (!force && (volume->dirty.count || volume->zeros.count || tb_volume_is_stranded(volume)))
-        return tb_fail(&call->error, -EBUSY,
-                       "the fenced-out copy of volume %s has data that was never sent; save it, or "
-                       "use --force to drop it",
-                       volume->chain.name);
+    if (!force &&
+        (volume->dirty.count || volume->zeros.count || tb_volume_is_fenced_past_checkpoint(volume)))
+        return tb_fail(
+            &call->error, -EBUSY,
+            "the fenced-out copy of volume %s has data that was never sent; save it with "
+            "`tierblk rescue`, or use --force to drop it",
+            volume->chain.name);
     tb_journal_wait_for_room(&call->pool->hot);
     tb_volume_enter_state(volume, TB_VOLUME_DROPPING);
     return 0;

@@ -1,6 +1,6 @@
 /* Finding volumes and holding on to them, for the library's users and for operations. */
 #include "base/units.h"
-#include "pool/pool.h"
+#include "mover/roster.h"
 
 /* A client that has just left may still hold its handle for a moment. */
 #define LINGER_US TB_SECOND_US
@@ -13,10 +13,32 @@ struct tb_volume *tb_volume_find(const struct tb_pool *pool, const char *name)
     return NULL;
 }
 
+/* For a snapshot that has no view yet. It leaves `*view` alone if there is no such snapshot. */
+static int look_up_snapshot(const struct tb_pool *pool, const char *name, struct tb_volume **view,
+                            struct tb_error *error)
+{
+    char volume_name[TB_NAME_MAX + 1];
+    char snapshot_name[TB_NAME_MAX + 1];
+    struct tb_volume *volume = tb_snapshot_name_split(name, volume_name, snapshot_name, NULL) == 0
+                                   ? tb_volume_find(pool, volume_name)
+                                   : NULL;
+    const struct tb_snapshot *snapshot =
+        volume ? tb_snapshots_find(&volume->snapshots, snapshot_name) : NULL;
+    if (snapshot && !(*view = tb_view_get(volume, snapshot->id)))
+        return tb_fail(
+            error, -EBUSY,
+            "this pool has no place free to serve %s now; close other snapshots, and try again",
+            name);
+    return 0;
+}
+
 static int look_up(const struct tb_pool *pool, const char *name, struct tb_volume **volume,
                    struct tb_error *error)
 {
     *volume = tb_volume_find(pool, name);
+    int result = *volume ? 0 : look_up_snapshot(pool, name, volume, error);
+    if (result < 0)
+        return result;
     if (!*volume)
         return tb_fail(error, -ENOENT, "this pool has no %s named \"%.140s\"; see `tierblk list`",
                        strchr(name, '@') ? "snapshot" : "volume", name);
@@ -99,9 +121,17 @@ void tb_volume_names(struct tb_pool *pool, void (*visit)(void *context, const ch
                      void *context)
 {
     tb_pool_lock(pool);
-    TB_VOLUME_EACH (volume, pool)
-        if (!volume->left && !volume->chain.commit.incomplete)
-            visit(context, volume->chain.name);
+    TB_VOLUME_EACH (volume, pool) {
+        if (volume->left || volume->chain.commit.incomplete)
+            continue;
+        visit(context, volume->chain.name);
+        TB_SNAPSHOT_EACH (snapshot, &volume->snapshots) {
+            char name[TB_FULL_NAME_MAX + 1];
+            tb_format(name, sizeof name, "%s@%s", volume->chain.name, snapshot->name);
+            if (!(snapshot->flags & TB_SNAPSHOT_RETIRED) && !tb_view_find(volume, snapshot->id))
+                visit(context, name);
+        }
+    }
     tb_pool_unlock(pool);
 }
 

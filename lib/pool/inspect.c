@@ -1,6 +1,8 @@
 /* Walking a root in the store: its pages, the packs they point into, and on request every frame. */
 #include "pool/inspect.h"
 
+#include "mover/repair.h"
+
 #define MAX_FINDINGS 65536U
 #define RUN_BYTES    (4 * TB_MIB)
 
@@ -12,13 +14,34 @@ struct stretch {
     struct tb_pointer pointers[TB_PAGE_ENTRIES];
 };
 
-static uint64_t extent_of(uint64_t key)
+/* At once, so that no slot with the last copy is evicted while the check goes on. */
+static void mend_slots(struct tb_check *check, struct tb_finding *finding)
 {
-    return key & (tb_layer_key(0, 1) - 1);
+    struct tb_volume *volume = check->volume;
+    if (!check->mending || volume->state != TB_VOLUME_ACTIVE)
+        return;
+    if (finding->kind < TB_FRAME_MAP)
+        finding->mendable = tb_repair_extent(volume, finding->run.first);
+    else if (!finding->mendable)
+        TB_SET_EACH (extent, &volume->hot, finding->run.first, finding->run.end)
+            tb_repair_extent(volume, extent);
+}
+
+static bool continues(const struct tb_finding *last, const struct tb_finding *next,
+                      const char *cause)
+{
+    return last->kind == next->kind && !last->run.stamp && !next->run.stamp &&
+           last->run.end == next->run.first && last->mendable == next->mendable &&
+           strcmp(last->cause, cause) == 0;
 }
 
 static void note(struct tb_check *check, struct tb_finding finding, const char *cause)
 {
+    mend_slots(check, &finding);
+    if (check->count > 0 && continues(&check->findings[check->count - 1], &finding, cause)) {
+        check->findings[check->count - 1].run.end = finding.run.end;
+        return;
+    }
     if (check->count == MAX_FINDINGS) {
         check->result = tb_fail(&check->call->error, -EBADMSG,
                                 "volume %s is damaged in more than %u places; the check stops here",
@@ -33,7 +56,8 @@ static void note(struct tb_check *check, struct tb_finding finding, const char *
 
 static void note_extent(struct tb_check *check, uint64_t key, const char *cause)
 {
-    note(check, (struct tb_finding){.run = {extent_of(key), extent_of(key) + 1, 0}}, cause);
+    note(check, (struct tb_finding){.run = {tb_key_to_extent(key), tb_key_to_extent(key) + 1, 0}},
+         cause);
 }
 
 /* A transfer can garble what the store holds whole, so only a second failure counts. */
@@ -63,7 +87,7 @@ static void read_stretch(void *argument)
         for (uint32_t i = 0; i < stretch->count && check->result == 0 && result != -ENOMEDIUM;
              i++) {
             uint64_t at = tb_min(first[i].offset_bytes - first->offset_bytes, request.got_bytes);
-            struct tb_frame frame = {.id = first[i].id, .key = extent_of(stretch->key + i)};
+            struct tb_frame frame = {.id = first[i].id, .key = tb_key_to_extent(stretch->key + i)};
             int found =
                 result < 0 ? result
                            : tb_frame_decode(chain->cold->cipher, &frame, buffer + plain_bytes + at,
@@ -157,11 +181,42 @@ static bool load(struct tb_check *check, struct tb_frame frame, struct tb_pointe
     if (cached)
         memcpy(entries, page->entries, sizeof page->entries);
     uint32_t shift = (tb_page_level(frame.key) + 1) * TB_PAGE_SHIFT;
-    uint64_t first = extent_of(tb_page_index(frame.key) << shift);
+    uint64_t first = tb_key_to_extent(tb_page_index(frame.key) << shift);
     uint64_t end = frame.kind == TB_FRAME_MAP ? first + ((uint64_t)1 << shift) : first;
     note(check, (struct tb_finding){{first, end, pointer.id}, NULL, cached, frame.kind, frame.key},
          error.message);
     return cached;
+}
+
+/* An entry that cannot be resolved is a finding, and absent afterwards. */
+static void resolve_entries(struct tb_check *check, uint8_t kind, uint32_t level, uint64_t index,
+                            struct tb_entry *entries)
+{
+    struct tb_error error;
+    struct tb_asker asker = {check->asker.patience, false, &error};
+    uint64_t span = tb_entry_span(level);
+    uint64_t unreadable_id = 0;
+    for (uint64_t i = 0; i < TB_PAGE_ENTRIES; i++) {
+        uint64_t key = (index << TB_PAGE_SHIFT | i) * span;
+        if (!tb_entry_is_indirect(entries[i]))
+            continue;
+        int result =
+            check->result < 0 || entries[i].words[0] == unreadable_id
+                ? -EBADMSG
+                : tb_entry_resolve(&check->volume->chain, kind, level, key, &entries[i], &asker);
+        if (result == 0)
+            continue;
+        unreadable_id = entries[i].words[0];
+        entries[i] = (struct tb_entry){0};
+        uint64_t first = kind == TB_FRAME_MAP ? tb_key_to_extent(key) : 0;
+        if (!tb_is_damage(result))
+            check->result = tb_fail(&check->call->error, result, "%s", error.message);
+        if (check->result == 0)
+            note(check,
+                 (struct tb_finding){{first, kind == TB_FRAME_MAP ? first + span : first, 0},
+                                     .kind = kind},
+                 error.message);
+    }
 }
 
 static void check_table_leaf(struct tb_check *check, const struct tb_entry *entries)
@@ -184,6 +239,7 @@ static void walk(struct tb_check *check, uint8_t kind, uint32_t level, uint64_t 
     struct tb_entry *entries = tb_alloc(TB_PAGE_BYTES);
     if (load(check, (struct tb_frame){.kind = kind, .key = tb_page_key(level, index)}, pointer,
              entries)) {
+        resolve_entries(check, kind, level, index, entries);
         if (level == 0 && kind == TB_FRAME_MAP)
             check_leaf(check, index << TB_PAGE_SHIFT, entries);
         else if (level == 0)
@@ -198,12 +254,13 @@ static void walk(struct tb_check *check, uint8_t kind, uint32_t level, uint64_t 
 void tb_inspect_root(struct tb_check *check, const struct tb_root *root)
 {
     struct tb_pointer heat = tb_entry_pointer(root->heat);
+    size_t before = check->count;
     check->call->total_bytes += check->data ? root->extents * check->volume->pool->extent_bytes : 0;
     count_live(check, heat, heat.length_bytes);
     walk(check, TB_FRAME_MAP, root->map.height - 1, 0, root->map.top);
     walk(check, TB_FRAME_TABLE, root->table.height - 1, 0, root->table.top);
     tb_task_join(&check->volume->pool->tasks, &check->reading);
-    if (check->result == 0 && check->count == 0 && check->live.count > 0)
+    if (check->result == 0 && check->count == before && check->live.count > 0 && !root->unaccounted)
         note(check, (struct tb_finding){.kind = TB_FRAME_TABLE},
              "the pack table disagrees with the map");
     tb_table_clear(&check->live);
@@ -212,13 +269,14 @@ void tb_inspect_root(struct tb_check *check, const struct tb_root *root)
 void tb_inspect_commit(struct tb_check *check, const struct tb_commit *known)
 {
     struct tb_commit stored;
+    uint64_t number = known->number;
     struct tb_error error;
     struct tb_asker asker = {check->asker.patience, false, &error};
     int result = -EBADMSG;
     for (int attempt = 0; attempt < 2 && tb_is_damage(result); attempt++)
-        result = tb_chain_read(&check->volume->chain, known->number, &stored, &asker);
+        result = tb_chain_read(&check->volume->chain, number, &stored, &asker);
     if (tb_is_damage(result))
-        note(check, (struct tb_finding){.mendable = true, .kind = TB_FRAME_TABLE}, error.message);
+        note(check, (struct tb_finding){.mendable = true, .kind = TB_FRAME_COMMIT}, error.message);
     else if (result < 0)
         check->result = tb_fail(&check->call->error, result, "%s", error.message);
 }
@@ -230,7 +288,8 @@ void tb_inspect_snapshots(struct tb_check *check, const struct tb_commit *commit
     struct tb_asker asker = {check->asker.patience, false, &error};
     int result = tb_snapshots_read(&check->volume->chain, commit->snapshots, list, &asker);
     if (tb_is_damage(result))
-        note(check, (struct tb_finding){.kind = TB_FRAME_SNAPSHOTS}, error.message);
+        note(check, (struct tb_finding){.mendable = true, .kind = TB_FRAME_SNAPSHOTS},
+             error.message);
     else if (result < 0)
         check->result = tb_fail(&check->call->error, result, "%s", error.message);
 }

@@ -17,6 +17,7 @@ struct tb_check {
     struct tb_call *call;
     struct tb_volume *volume;
     bool data;
+    bool mending; /* the root is the head, so what the hot tier has of it can be uploaded again */
     struct tb_asker asker;
     int result;
     struct tb_table listed; /* a pack's size, by a hash of its name */
@@ -28,8 +29,6 @@ struct tb_check {
     void (*visit)(void *context, const struct tb_damage *damage);
     void *context;
 };
-
-/* Lists the volume's packs. It comes first. */
 
 void tb_inspect_root(struct tb_check *check, const struct tb_root *root);
 void tb_inspect_commit(struct tb_check *check, const struct tb_commit *known);

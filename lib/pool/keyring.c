@@ -65,6 +65,54 @@ static bool same_master(const struct tb_wrapped_key *a, const struct tb_wrapped_
     return memcmp(a->id, b->id, sizeof a->id) == 0;
 }
 
+struct tb_marker tb_keyring_marker(const struct tb_pool *pool)
+{
+    struct tb_marker marker = {
+        pool->extent_bytes, pool->cold.cipher != NULL, {own_copy(pool)}, {0}};
+    if (pool->settings.store_id[0])
+        (void)OPENSSL_hexstr2buf_ex(marker.store_id, TB_ID_BYTES, NULL, pool->settings.store_id,
+                                    '\0');
+    return marker;
+}
+
+static bool is_compatible(const struct tb_marker *own, const struct tb_marker *other)
+{
+    return own->extent_bytes == other->extent_bytes && !own->key_count == !other->key_count &&
+           (!own->key_count || same_master(&own->keys[0], &other->keys[0]));
+}
+
+bool tb_keyring_is_own_marker(const struct tb_pool *pool, const struct tb_marker *marker)
+{
+    struct tb_marker own = tb_keyring_marker(pool);
+    return is_compatible(&own, marker) && memcmp(own.store_id, marker->store_id, TB_ID_BYTES) == 0;
+}
+
+static int note_store_id(struct tb_pool *pool, const struct tb_marker *marker,
+                         struct tb_error *error)
+{
+    bool none = tb_is_zero(marker->store_id, TB_ID_BYTES);
+    char *assignment = tb_sprintf("store-id=%s", none ? "" : tb_id_text(marker->store_id).text);
+    int result = tb_settings_edit(pool->settings_text, TB_SCOPE_ENGINE, assignment, error);
+    free(assignment);
+    return result < 0 ? result
+                      : tb_settings_load(&pool->settings, pool->settings_text, NULL, error);
+}
+
+int tb_keyring_follow_marker(struct tb_pool *pool, const struct tb_marker *marker,
+                             struct tb_error *error)
+{
+    struct tb_marker own = tb_keyring_marker(pool);
+    if (!is_compatible(&own, marker))
+        return tb_fail(error, -EXDEV,
+                       "the object \"" TB_MARKER_KEY "\" in the store has another key or "
+                       "extent-size than this pool; it is another store's");
+    tb_journal_wait_for_room(&pool->hot);
+    int result = note_store_id(pool, marker, error);
+    if (result == 0)
+        tb_pool_record_settings(pool);
+    return result;
+}
+
 /* Takes the master key from the marker, for a pool that does not run yet. */
 static int take(struct tb_pool *pool, const struct tb_marker *marker, const struct user_key *key,
                 struct tb_error *error)
@@ -93,9 +141,12 @@ static int join(struct tb_pool *pool, struct tb_marker *marker, const struct use
         marker->keys[marker->key_count++] = tb_cipher_wrap(offered, key->bytes);
         tb_cipher_destroy(offered);
     }
+    pool->tasks.env->random(pool->tasks.env, marker->store_id, TB_ID_BYTES);
     int result = tb_chain_probe(&chain, &asker);
     if (result == 0)
         result = tb_marker_settle(&chain, marker, &asker);
+    if (result == 0)
+        result = note_store_id(pool, marker, error);
     if (result < 0)
         return result;
     if (marker->key_count && !key->path)
@@ -184,7 +235,7 @@ static int offer(struct tb_call *call, const struct user_key *key, struct tb_key
     struct tb_chain chain = store_of(pool);
     struct tb_asker asker = asker_of(call);
     struct tb_wrapped_key own = own_copy(pool);
-    struct tb_marker marker = {pool->extent_bytes, 1, {own}}; /* in place of one that is lost */
+    struct tb_marker marker = tb_keyring_marker(pool); /* in place of one that is lost */
     int result = tb_marker_read(&chain, &marker, &asker);
     if (result < 0 && result != -ENOENT)
         return result;
@@ -205,8 +256,10 @@ static int offer(struct tb_call *call, const struct user_key *key, struct tb_key
                        "the new one; set key-file to that first",
                        key->path);
     *change = (struct tb_key_change){tb_cipher_wrap(pool->cold.cipher, key->bytes), false};
-    return tb_marker_write(
-        &chain, (struct tb_marker){pool->extent_bytes, 2, {own, change->wrapped}}, &asker);
+    marker.key_count = 2;
+    marker.keys[0] = own;
+    marker.keys[1] = change->wrapped;
+    return tb_marker_write(&chain, marker, false, &asker);
 }
 
 int tb_keyring_offer(struct tb_call *call, const char *path, struct tb_key_change *change)
@@ -230,8 +283,9 @@ int tb_keyring_retire(struct tb_call *call, const struct tb_key_change *change)
 {
     struct tb_chain chain = store_of(call->pool);
     struct tb_asker asker = asker_of(call);
-    struct tb_marker marker = {call->pool->extent_bytes, 1, {change->wrapped}};
-    int result = change->settled ? 0 : tb_marker_write(&chain, marker, &asker);
+    struct tb_marker marker = tb_keyring_marker(call->pool);
+    marker.keys[0] = change->wrapped;
+    int result = change->settled ? 0 : tb_marker_write(&chain, marker, false, &asker);
     if (result < 0)
         return tb_fail(&call->error, result,
                        "the pool uses the new key, but the store may still accept the old one, so "

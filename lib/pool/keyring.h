@@ -13,6 +13,15 @@ int tb_keyring_join(struct tb_pool *pool, uint32_t *extent_bytes, struct tb_erro
 /* Gives the pool its cipher, if it has a key. With `renewed`, the settings need recording. */
 int tb_keyring_open(struct tb_pool *pool, bool *renewed, struct tb_error *error);
 
+/* The marker as the pool knows it, with its own copy of the master key. This and the next do not
+ * block. */
+struct tb_marker tb_keyring_marker(const struct tb_pool *pool);
+bool tb_keyring_is_own_marker(const struct tb_pool *pool, const struct tb_marker *marker);
+
+/* Takes on the id of a marker that was made anew, unless its key or extent size is another. */
+int tb_keyring_follow_marker(struct tb_pool *pool, const struct tb_marker *marker,
+                             struct tb_error *error);
+
 /* A change of key has three steps, so that the key file which the pool names opens the store
  * wherever a crash comes: the store accepts both keys, the pool records the new one, and the store
  * forgets the old one. */

@@ -1,4 +1,5 @@
 /* The list of volumes and snapshots: the pool's, and the others in its store. */
+#include "base/units.h"
 #include "mover/mover.h"
 
 struct lister {
@@ -8,13 +9,14 @@ struct lister {
     int result; /* once the store has failed, it is asked no more */
     void (*visit)(void *context, const struct tb_listing *listing);
     void *context;
+    struct tb_error damage; /* of a volume that cannot be listed, which hides no other */
 };
 
 static void show(const struct lister *lister, const struct tb_commit *commit, uint64_t since_ms,
                  struct tb_listing listing)
 {
     struct tb_id_text owner = tb_id_text(commit->owner);
-    uint64_t now_ms = tb_pool_ms(lister->pool);
+    uint64_t now_ms = tb_pool_wall_ms(lister->pool);
     listing.owner = owner.text;
     listing.origin = listing.snapshot ? "" : commit->lineage.origin;
     listing.incomplete = commit->incomplete;
@@ -28,57 +30,77 @@ static void show_unserved(const struct lister *lister, const struct tb_chain *ch
     char name[TB_FULL_NAME_MAX + 1];
     tb_format(name, sizeof name, "%s@%s", chain->name, snapshot->name);
     if (!(snapshot->flags & TB_SNAPSHOT_RETIRED))
-        show(lister, &chain->commit, snapshot->taken_ms,
+        show(lister, &chain->commit, snapshot->times.taken_ms,
              (struct tb_listing){.name = name,
                                  .ownership = ownership,
                                  .snapshot = true,
-                                 .expires_ms = snapshot->expires_ms,
+                                 .expires_ms = snapshot->times.expires_ms,
                                  .unique_bytes = TB_NEVER,
                                  .gauges =
                                      tb_root_gauges(&snapshot->root, chain->commit.extent_bytes)});
 }
 
-static int by_age(const void *a, const void *b)
+/* The date that was given when the expiry was set, unless the clock was or is wrong, or the volume
+ * has not been served all the time since. */
+static uint64_t expiry_of(const struct tb_volume *volume, const struct tb_snapshot_times *times)
 {
-    uint64_t taken_ms[] = {(*(struct tb_volume *const *)a)->view.taken_ms,
-                           (*(struct tb_volume *const *)b)->view.taken_ms};
-    return (taken_ms[0] > taken_ms[1]) - (taken_ms[0] < taken_ms[1]);
+    uint64_t uptime_ms = tb_min(tb_volume_uptime_ms(volume), times->expires_uptime_ms);
+    uint64_t due_ms =
+        tb_later_ms(tb_pool_wall_ms(volume->pool), times->expires_uptime_ms - uptime_ms);
+    bool near =
+        tb_max(due_ms, times->expires_ms) - tb_min(due_ms, times->expires_ms) < TB_MINUTE_MS;
+    return near || times->expires_ms == TB_NEVER ? times->expires_ms : due_ms;
 }
 
+/* `usage` may be NULL. */
+static void show_own(const struct lister *lister, const struct tb_volume *volume,
+                     const struct tb_table *usage)
+{
+    const struct tb_commit *commit = &volume->chain.commit;
+    enum tb_ownership ownership = volume->state == TB_VOLUME_FENCED ? TB_FENCED : TB_OWNED;
+    struct tb_snapshots list = {0};
+    show(lister, commit, commit->checkpoint.wall_ms,
+         (struct tb_listing){.name = volume->chain.name,
+                             .ownership = ownership,
+                             .users = volume->users,
+                             .expires_ms = TB_NEVER,
+                             .unique_bytes = usage ? tb_table_get(usage, 0) : TB_NEVER,
+                             .gauges = tb_volume_gauges(volume)});
+    if (volume->snapshots.id == commit->snapshots.words[0])
+        tb_snapshots_copy(&list, &volume->snapshots);
+    else
+        tb_views_list(volume, &list);
+    TB_SNAPSHOT_EACH (snapshot, &list) {
+        const struct tb_volume *view = tb_view_find(volume, snapshot->id);
+        char name[TB_FULL_NAME_MAX + 1];
+        tb_format(name, sizeof name, "%s@%s", volume->chain.name, snapshot->name);
+        if (!(snapshot->flags & TB_SNAPSHOT_RETIRED))
+            show(lister, commit, snapshot->times.taken_ms,
+                 (struct tb_listing){
+                     .name = name,
+                     .ownership = ownership,
+                     .users = view ? view->users : 0,
+                     .snapshot = true,
+                     .expires_ms = expiry_of(volume, &snapshot->times),
+                     .unique_bytes = usage ? tb_table_get(usage, snapshot->id) : TB_NEVER,
+                     .gauges = view ? tb_volume_gauges(view)
+                                    : tb_root_gauges(&snapshot->root, commit->extent_bytes)});
+    }
+    tb_snapshots_clear(&list);
+}
+
+/* Damage to one volume only leaves its space unknown. */
 static int show_family(struct tb_volume *volume, void *context)
 {
     struct lister *lister = context;
     struct tb_table usage = {0};
     bool measured = lister->store && lister->result == 0 && volume->state == TB_VOLUME_ACTIVE;
     if (measured) {
-        lister->result = tb_volume_usage(volume, &usage, &lister->asker);
-        measured = lister->result == 0;
+        int result = tb_volume_usage(volume, &usage, &lister->asker);
+        lister->result = tb_is_damage(result) ? 0 : result;
+        measured = result == 0;
     }
-
-    struct tb_volume **family = tb_alloc(lister->pool->volume_end * sizeof(struct tb_volume *));
-    size_t count = 0;
-    family[count++] = volume;
-    TB_VOLUME_EACH (view, lister->pool)
-        if (tb_view_is_of(view, volume))
-            family[count++] = view;
-    qsort(family + 1, count - 1, sizeof(struct tb_volume *), by_age);
-    for (size_t i = 0; i < count; i++) {
-        const struct tb_volume *it = family[i];
-        show(lister, &volume->chain.commit,
-             i ? it->view.taken_ms : it->chain.commit.checkpoint.wall_ms,
-             (struct tb_listing){
-                 .name = it->chain.name,
-                 .ownership = volume->state == TB_VOLUME_FENCED ? TB_FENCED : TB_OWNED,
-                 .users = it->users,
-                 .snapshot = i > 0,
-                 .expires_ms = i ? it->view.expires_ms : TB_NEVER,
-                 .unique_bytes = measured ? tb_table_get(&usage, it->view.id) : TB_NEVER,
-                 .gauges = tb_volume_gauges(it)});
-    }
-    TB_SNAPSHOT_EACH (snapshot, &volume->snapshots)
-        if (volume->lacks_views && !tb_view_find(volume, snapshot->id))
-            show_unserved(lister, &volume->chain, snapshot, TB_OWNED);
-    free(family);
+    show_own(lister, volume, measured ? &usage : NULL);
     tb_table_clear(&usage);
     return 0;
 }
@@ -108,9 +130,13 @@ static int show_stored(void *context, const struct tb_store_object *folder)
 
     struct tb_snapshots list = {0};
     int result = tb_snapshots_read_latest(&chain, &list, &lister->asker);
-    /* A copy of the store may lack the list, which `adopt` then says. */
-    if (tb_is_damage(result) && chain.commit.snapshots.words[0])
-        result = 0;
+    /* The list or the latest commit is damaged or missing, which `adopt` then says. */
+    if (tb_is_damage(result))
+        result = tb_chain_latest_readable(&chain, &chain.commit, &(uint64_t){0}, &lister->asker);
+    if (tb_is_damage(result)) {
+        lister->damage = *lister->asker.error;
+        return 0;
+    }
     if (result == 0 && chain.commit.state != TB_COMMIT_DESTROYED)
         show_chain(lister, &chain, &list);
     tb_snapshots_clear(&list);
@@ -121,10 +147,14 @@ int tb_op_list(struct tb_call *call, bool store,
                void (*visit)(void *context, const struct tb_listing *listing), void *context)
 {
     struct tb_pool *pool = call->pool;
-    struct lister lister = {pool, tb_call_asker(call), store, 0, visit, context};
+    struct lister lister = {pool, tb_call_asker(call), store, 0, visit, context, {0}};
     struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
     tb_volume_each(call, NULL, show_family, &lister);
     if (!store || lister.result < 0)
         return lister.result;
-    return tb_chain_list(&chain, TB_VOLUMES_PREFIX, true, show_stored, &lister, &lister.asker);
+    int result =
+        tb_chain_list(&chain, TB_VOLUMES_PREFIX, true, show_stored, &lister, &lister.asker);
+    if (result == 0 && lister.damage.code)
+        return tb_fail(&call->error, lister.damage.code, "%s", lister.damage.message);
+    return result;
 }

@@ -22,7 +22,7 @@ void tb_move_note(struct tb_volume *volume, uint64_t extent, struct tb_move next
     if (volume == pool->shared)
         return;
     next.sequence = moves->count + 1;
-    next.wall_ms = tb_pool_ms(pool);
+    next.wall_ms = tb_pool_wall_ms(pool);
     next.range = (struct tb_range){extent * pool->extent_bytes, pool->extent_bytes};
     next.to_hot = strcmp(next.to, "hot") == 0;
     memcpy(next.volume, volume->chain.name, sizeof next.volume);

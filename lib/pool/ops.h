@@ -166,7 +166,8 @@ int tb_op_check(struct tb_call *call, const char *volume, bool data,
                 void (*visit)(void *context, const struct tb_damage *damage), void *context);
 
 /* Accepts the store as it is although it has lost more of the volume than the pool puts back
- * unasked, uploads again all that the pool still has, and makes a checkpoint. */
+ * unasked, uploads again all that the pool still has, and makes a checkpoint. `volume` may be NULL.
+ */
 int tb_op_repair(struct tb_call *call, const char *volume);
 
 /* Settings. */

@@ -14,6 +14,13 @@ struct claim {
     struct tb_adoption adoption;
 };
 
+/* What the claim has found in the store. */
+struct arrival {
+    struct tb_takeover takeover;
+    bool partial; /* the store has more than the volume's head */
+    char settings_text[TB_SETTINGS_TEXT_BYTES];
+};
+
 static int check_claim(const struct claim *claim, const struct tb_commit *latest)
 {
     const struct tb_pool *pool = claim->call->pool;
@@ -47,54 +54,74 @@ static int check_claim(const struct claim *claim, const struct tb_commit *latest
 }
 
 /* Turns the latest commit, which `chain` holds, into the one that makes the volume this pool's. */
-static int prepare(const struct claim *claim, struct tb_chain *chain)
+static int prepare(const struct claim *claim, struct tb_chain *chain, struct arrival *arrival)
 {
     struct tb_pool *pool = claim->call->pool;
     struct tb_commit *commit = &chain->commit;
-    int result = claim->create ? 0 : tb_replica_prepare(claim->call, chain, claim->adoption);
+    bool released = commit->state == TB_COMMIT_RELEASED;
+    int result = claim->create
+                     ? 0
+                     : tb_replica_prepare(claim->call, chain, claim->adoption, &arrival->takeover);
+    if (result < 0)
+        return result;
+    arrival->partial =
+        !claim->create && (!released || claim->adoption.from || commit->snapshots.words[0]);
     if (claim->create) {
-        *commit =
-            (struct tb_commit){.number = commit->number,
-                               .epoch = commit->epoch,
-                               .incomplete = claim->incomplete,
-                               .extent_bytes = pool->extent_bytes,
-                               .checkpoint = tb_empty_root(claim->size_bytes, tb_pool_ms(pool))};
+        *commit = (struct tb_commit){.number = commit->number,
+                                     .nonce = commit->nonce,
+                                     .epoch = commit->epoch,
+                                     .incomplete = claim->incomplete,
+                                     .extent_bytes = pool->extent_bytes,
+                                     .checkpoint =
+                                         tb_empty_root(claim->size_bytes, tb_pool_wall_ms(pool))};
         pool->tasks.env->random(pool->tasks.env, commit->volume_id, TB_ID_BYTES);
     }
     commit->anchor = ++commit->number;
+    commit->parent_nonce = commit->nonce;
     commit->epoch++;
     commit->state = TB_COMMIT_OWNED;
     commit->place = pool->cold.place;
     commit->head = commit->checkpoint;
+    commit->new_packs = 0;
     memcpy(commit->owner, pool->hot.header.pool_id, TB_ID_BYTES);
-    return claim->origin ? tb_clone_prepare(claim->call, chain, claim->origin) : result;
+    if (arrival->takeover.leaves_behind)
+        commit->grace = (struct tb_grace){commit->number, commit->epoch, 0, commit->uptime_ms};
+    tb_settings_import(&commit->settings, pool->settings_text, arrival->settings_text);
+    commit->settings = tb_settings_export(pool->settings_text, arrival->settings_text);
+    return claim->origin ? tb_clone_prepare(claim->call, chain, claim->origin) : 0;
+}
+
+/* Only `adopt` can pass over a damaged commit, to an earlier one of the same volume. */
+static int read_latest(const struct claim *claim, struct tb_chain *chain, uint64_t *last,
+                       const struct tb_asker *asker)
+{
+    int result = tb_chain_latest_readable(chain, &chain->commit, last, asker);
+    if (result == 0 && *last > chain->commit.number &&
+        (claim->create || chain->commit.state == TB_COMMIT_DESTROYED))
+        return tb_object_fault(asker->error, -EBADMSG, tb_commit_key(chain, *last).text);
+    return result < 0 ? result : check_claim(claim, &chain->commit);
 }
 
 /* A live owner deletes its old commits, so a takeover can land in a gap behind the latest. It
- * counts only if it is the latest afterwards. `*partial` says that the store has more than its
- * head. */
-static int take_over(const struct claim *claim, struct tb_chain *chain, bool *partial)
+ * counts only if it is the latest afterwards. */
+static int take_over(const struct claim *claim, struct tb_chain *chain, struct arrival *arrival)
 {
     struct tb_asker asker = tb_call_asker(claim->call);
     for (int tries = 0; tries < TAKEOVER_TRIES; tries++) {
         struct tb_commit rival;
-        uint64_t last = 0;
-        int result = tb_chain_latest(chain, &chain->commit, &asker);
+        struct tb_tip tip = {0};
+        arrival->takeover = (struct tb_takeover){0};
+        int result = read_latest(claim, chain, &arrival->takeover.last, &asker);
         if (result == 0)
-            result = check_claim(claim, &chain->commit);
-        bool released = chain->commit.state == TB_COMMIT_RELEASED;
-        if (result == 0)
-            result = prepare(claim, chain);
-        *partial = !claim->create &&
-                   (!released || claim->adoption.from || chain->commit.snapshots.words[0]);
+            result = prepare(claim, chain, arrival);
         if (result < 0)
             return result;
 
         result = tb_chain_append(chain, &chain->commit, (uint32_t)tb_random(chain->cold->tasks),
                                  &rival, &asker);
         if (result == 0)
-            result = tb_chain_last_number(chain, &last, &asker);
-        if (result == 0 && last == chain->commit.number)
+            result = tb_chain_tip(chain, chain->commit.number, &tip, &asker);
+        if (result == 0 && tip.last == chain->commit.number)
             return 0;
         if (result < 0 && result != -EEXIST && result != -ENOENT)
             return result;
@@ -104,20 +131,44 @@ static int take_over(const struct claim *claim, struct tb_chain *chain, bool *pa
                    claim->name);
 }
 
+/* A volume that is kept hot would leave no room for others in a smaller pool. */
+static void take_settings(struct tb_volume *volume, char *text)
+{
+    struct tb_error error;
+    tb_format(volume->settings_text, sizeof volume->settings_text, "%s", text);
+    tb_volume_refresh(volume, NULL);
+    if (tb_pins_check(volume, &error) < 0) {
+        tb_log(LOG_WARNING, "volume %s gives up placement=hot: %s", volume->chain.name,
+               error.message);
+        tb_settings_edit(text, TB_SCOPE_VOLUME, "placement=default", NULL);
+        tb_format(volume->settings_text, sizeof volume->settings_text, "%s", text);
+    }
+}
+
 static void settle_in(const struct claim *claim, const struct tb_chain *chain, uint32_t number,
-                      bool partial)
+                      struct arrival *arrival)
 {
     struct tb_pool *pool = claim->call->pool;
     struct tb_volume *volume = tb_volume_make(pool, number);
     memcpy(volume->chain.name, chain->name, sizeof chain->name);
     volume->chain.commit = chain->commit;
     volume->size_bytes = chain->commit.head.size_bytes;
-    volume->fresh = volume->anchored = true;
-    volume->garbage.tidy = !partial;
+    volume->fresh = true;
+    /* If the commit that it has replaced did exist, its owner runs into the one after. */
+    volume->needs_commit = arrival->takeover.from_copy;
+    volume->anchored = !volume->needs_commit;
+    tb_volume_raise_uptime(volume, chain->commit.uptime_ms);
+    volume->garbage.tidy = !arrival->partial;
     volume->garbage.floor = claim->create ? chain->commit.number : 0;
-    volume->garbage.swept_ms = tb_pool_ms(pool);
-    if (partial)
+    volume->garbage.swept_ms = volume->repair.scanned_ms = tb_volume_uptime_ms(volume);
+    if (arrival->partial)
         tb_garbage_suspect(volume);
+    if (chain->commit.head.unaccounted || claim->adoption.from)
+        tb_repair_schedule(volume);
+    if (arrival->takeover.from_copy)
+        tb_log(LOG_NOTICE, "volume %s is taken from the copy of its last commit in a pack",
+               chain->name);
+    take_settings(volume, arrival->settings_text);
     tb_volume_enter_state(volume, TB_VOLUME_ACTIVE);
     tb_volume_start(volume);
     if (!claim->create)
@@ -138,21 +189,22 @@ static int enter(const struct claim *claim)
     struct tb_group loads = {0};
     struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters, .tasks = &loads};
     tb_format(chain.name, sizeof chain.name, "%s", claim->name);
-    bool partial = false;
+    struct tb_asker asker = tb_call_asker(call);
+    struct arrival arrival;
     uint32_t number;
-    int result = tb_volume_find_number(pool, &number, &call->error);
+    int result = tb_hot_check(&pool->hot, &call->error);
     if (result == 0)
-        result = tb_hot_check(&pool->hot, &call->error);
+        result = tb_views_yield_number(pool, &number, &asker);
     if (result == 0)
-        result = take_over(claim, &chain, &partial);
+        result = tb_pool_confirm_store(pool, false, &asker);
+    if (result == 0)
+        result = take_over(claim, &chain, &arrival);
     tb_task_join(&pool->tasks, &loads);
-
-    tb_journal_wait_for_room(&pool->hot);
     if (result == 0)
-        result = tb_volume_find_number(pool, &number, &call->error);
+        result = tb_views_yield_number(pool, &number, &asker);
     if (result < 0)
         return result;
-    settle_in(claim, &chain, number, partial);
+    settle_in(claim, &chain, number, &arrival);
     return tb_hot_flush(&pool->hot, &call->error);
 }
 

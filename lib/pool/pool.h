@@ -9,14 +9,18 @@
 
 /* Keeping slots free. */
 struct tb_space {
-    uint32_t reserve;    /* slots to keep free, in the class that takes new data */
-    uint32_t dirty_room; /* extents that can be dirty at once */
-    uint32_t shipment;   /* extents to commit at a time while slots are short */
-    uint64_t short_us;   /* when they last were */
-    bool allocated;      /* a write has taken a slot since the evictor looked */
-    bool starved;        /* nothing can be evicted until something is uploaded */
-    uint64_t clean_us;   /* that cleaning one extent has been taking */
-    uint64_t pace_us;    /* when the next write may take a slot */
+    uint32_t reserve;      /* slots to keep free, in the class that takes new data */
+    uint32_t dirty_room;   /* extents that can be dirty at once */
+    uint32_t shipment;     /* extents to commit at a time while slots are short */
+    uint64_t stuck_slots;  /* that cannot be evicted, of volumes that cannot commit */
+    uint64_t stuck_wanted; /* of the pool's `wanted`, what those have */
+    uint32_t exhausted;    /* places of devices on which the evictor can free no more */
+    uint32_t writable;     /* volumes */
+    uint64_t short_us;     /* when they last were */
+    bool allocated;        /* a write has taken a slot since the evictor looked */
+    bool starved;          /* nothing can be evicted until something is uploaded */
+    uint64_t clean_us;     /* that cleaning one extent has been taking */
+    uint64_t pace_us;      /* when the next write may take a slot */
     struct tb_waiters paced;
     struct tb_waiters evictor;
     struct tb_waiters cooler;
@@ -43,6 +47,17 @@ struct tb_throttle {
     uint64_t seen_us; /* when a hot read last completed */
     double recent_us; /* their latency */
     double usual_us;
+};
+
+/* Whether the store is reachable, and is the one that the pool has joined. */
+struct tb_store_check {
+    uint64_t doubted_us; /* at the start, or when the store's settings last changed */
+    bool confirmed;      /* since then */
+    bool running;
+    struct tb_error problem;
+    struct tb_gate verifiers;  /* volumes that ask it at once */
+    struct tb_waiters answers; /* of those, or about the store itself */
+    struct tb_waiters retries; /* for another doubt */
 };
 
 struct tb_moves {
@@ -88,8 +103,8 @@ struct tb_pool {
     struct tb_gate shippers;
     struct tb_gate pack_bytes;
     uint32_t prefetches;
-    uint32_t servers;
-    struct tb_waiters errands; /* requests that wait for a server; never woken as a list */
+    uint32_t servers; /* tasks that serve the volumes' errands */
+    struct tb_store_check store_check;
 
     struct tb_moves moves;
     struct tb_counters counters; /* of no volume that is still here */
@@ -122,10 +137,21 @@ static inline uint64_t tb_pool_us(const struct tb_pool *pool)
     return tb_now_us(&pool->tasks);
 }
 
-/* The wall clock as it was at the start, run on without steps. */
+/* For heat alone: the wall clock as it was at the start, run on without steps. */
 static inline uint64_t tb_pool_ms(const struct tb_pool *pool)
 {
     return pool->opened_ms + (tb_pool_us(pool) - pool->opened_us) / TB_MS_US;
+}
+
+static inline uint64_t tb_pool_wall_ms(const struct tb_pool *pool)
+{
+    return tb_wall_ms(&pool->tasks);
+}
+
+/* `delay_ms` may be TB_NEVER, and the result is then too. */
+static inline uint64_t tb_later_ms(uint64_t now_ms, uint64_t delay_ms)
+{
+    return now_ms + tb_min(delay_ms, TB_NEVER - now_ms);
 }
 
 /* Makes the access log follow the settings. It blocks, and only logs a failure. */
@@ -138,6 +164,18 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
 /* Has the store asked, in the background, whether it is reachable and each volume is still this
  * pool's. */
 void tb_pool_doubt_store(struct tb_pool *pool);
+
+/* Fails with -EXDEV unless the store is the one that the pool has joined. It puts back a marker
+ * that the store has lost if a volume's commit there, or `accept`, vouches for it. It blocks. */
+int tb_pool_confirm_store(struct tb_pool *pool, bool accept, const struct tb_asker *asker);
+
+/* Blocks for `delay_us`, unless the store's settings have changed since `doubted_us` or do now. */
+void tb_pool_await_store(struct tb_pool *pool, uint64_t doubted_us, uint64_t delay_us,
+                         const _Atomic bool *cancelled);
+
+/* Says what is wrong with the store, or nothing. Soon after a start, it blocks for a moment until
+ * the store has answered. */
+void tb_pool_describe_store(struct tb_pool *pool, char *problem, size_t capacity);
 
 /* The journal must have room. */
 void tb_pool_record_settings(struct tb_pool *pool);
@@ -172,10 +210,19 @@ int tb_volume_span(struct tb_volume *volume, uint64_t extent, uint64_t *end,
 /* Whether it is known without I/O that the layers under the slots are zero in [first, end). */
 bool tb_volume_is_blank(struct tb_volume *volume, uint64_t first, uint64_t end);
 
-/* A new owner starts from the checkpoint, so even a clean slot may be the last copy. */
-static inline bool tb_volume_is_stranded(const struct tb_volume *volume)
+/* A new owner starts from the checkpoint, and lacks what was uploaded after that. */
+static inline bool tb_volume_is_fenced_past_checkpoint(const struct tb_volume *volume)
 {
     return volume->state == TB_VOLUME_FENCED && !tb_commit_is_checkpoint(&volume->chain.commit);
+}
+
+/* Whether any of its clean slots may be the last copy, as it is not known yet which are. */
+static inline bool tb_volume_is_stranded(const struct tb_volume *volume)
+{
+    if (volume->state == TB_VOLUME_ACTIVE)
+        return volume->mismatch.code || volume->repair.marking;
+    return volume->state == TB_VOLUME_FENCED && !volume->unsent_known &&
+           (tb_volume_is_fenced_past_checkpoint(volume) || volume->repair.unmended);
 }
 
 static inline bool tb_volume_pins(const struct tb_volume *volume, uint64_t extent)

@@ -1,7 +1,9 @@
-/* Adopting from a copy of a store. Objects reach a copy in any order, so its latest commit may name
- * packs that it lacks. A root is whole if a listing has every pack in its table. */
+/* Adopting from a store that may be incomplete. Objects reach a copy in any order, and any store
+ * can lose one. So the latest commit may name packs that are not there, and the highest that is
+ * listed may not be the latest. A root is whole if a listing has every pack in its table. */
 #include "base/units.h"
 #include "cold/holds.h"
+#include "cold/successor.h"
 #include "pool/arrival.h"
 
 #include <inttypes.h>
@@ -10,8 +12,10 @@
 struct survey {
     struct tb_chain *chain;
     struct tb_asker asker;
+    struct tb_successors successors; /* of the latest commit that can be read */
+    uint64_t newest;                 /* number of a commit or a copy */
     struct tb_table listed;
-    struct tb_set commits; /* each as its distance from the latest, so the newest comes first */
+    struct tb_set commits; /* each as its distance from `newest`, so the newest comes first */
     struct tb_entry link;  /* to the newest list of snapshots that is there */
     struct tb_snapshots snapshots;
 };
@@ -36,41 +40,52 @@ static bool has_frame(const struct survey *survey, struct tb_entry link, struct 
     return there;
 }
 
-static int survey_page(struct survey *survey, uint32_t level, uint64_t index, struct tb_entry link,
-                       struct lack *lack)
+struct root_survey {
+    const struct survey *survey;
+    struct lack *lack;
+};
+
+static int survey_page(void *context, uint64_t page_key, struct tb_pointer pointer)
 {
-    if (!link.words[0] || !has_frame(survey, link, lack))
-        return 0;
-    const struct tb_page *page;
-    int result = tb_page_get(
-        survey->chain, (struct tb_frame){.kind = TB_FRAME_TABLE, .key = tb_page_key(level, index)},
-        tb_entry_pointer(link), &survey->asker, &page);
-    if (result < 0)
-        return result;
-    struct tb_entry *entries =
-        memcpy(tb_realloc(NULL, TB_PAGE_BYTES), page->entries, TB_PAGE_BYTES);
-    for (uint64_t i = 0; i < TB_PAGE_ENTRIES && result == 0; i++) {
-        struct tb_pack pack = tb_entry_pack(entries[i]);
-        if (level > 0)
-            result = survey_page(survey, level - 1, index << TB_PAGE_SHIFT | i, entries[i], lack);
-        else if (pack.weight &&
-                 !is_listed(survey, pack.name, pack.flags & TB_PACK_META ? 0 : pack.weight) &&
-                 lack->packs++ == 0)
-            lack->example = pack.name;
-    }
-    free(entries);
-    return result;
+    const struct root_survey *it = context;
+    (void)page_key;
+    return !has_frame(it->survey, tb_pointer_entry(pointer), it->lack);
+}
+
+static int survey_pack(void *context, uint64_t number, struct tb_entry entry)
+{
+    const struct root_survey *it = context;
+    struct tb_pack pack = tb_entry_pack(entry);
+    (void)number;
+    if (!is_listed(it->survey, pack.name, pack.flags & TB_PACK_META ? 0 : pack.weight) &&
+        it->lack->packs++ == 0)
+        it->lack->example = pack.name;
+    return 0;
+}
+
+static int survey_gap(void *context, uint64_t first, uint64_t end)
+{
+    const struct root_survey *it = context;
+    (void)end;
+    if (it->lack->packs++ == 0)
+        it->lack->example.number = first;
+    return 0;
 }
 
 static int survey_root(struct survey *survey, const struct tb_root *root, struct lack *lack)
 {
-    return survey_page(survey, root->table.height - 1, 0, root->table.top, lack);
+    struct tb_tree_visitor visitor = {survey_page, NULL, survey_pack, survey_gap,
+                                      &(struct root_survey){survey, lack}};
+    return tb_tree_walk(survey->chain, root->table, &visitor, &survey->asker);
 }
 
 /* Returns 1 for an earlier volume of the same name, and for a commit that is gone by now. */
 static int read_commit(struct survey *survey, uint64_t number, struct tb_commit *commit)
 {
-    int result = tb_chain_read(survey->chain, number, commit, &survey->asker);
+    *commit = survey->successors.newest;
+    int result = number && number == commit->number
+                     ? 0
+                     : tb_chain_read(survey->chain, number, commit, &survey->asker);
     if (result < 0)
         return tb_is_damage(result) ? 1 : result;
     return memcmp(commit->volume_id, survey->chain->commit.volume_id, TB_ID_BYTES) != 0;
@@ -79,28 +94,47 @@ static int read_commit(struct survey *survey, uint64_t number, struct tb_commit 
 static int note_commit(void *context, const struct tb_store_object *object)
 {
     struct survey *survey = context;
-    uint64_t latest = survey->chain->commit.number;
+    uint64_t latest = survey->newest;
     uint64_t number;
     if (tb_commit_key_parse(survey->chain, object->key, &number) && latest - number <= UINT32_MAX)
         tb_set_add(&survey->commits, latest - number);
     return 0;
 }
 
-static int start(struct survey *survey)
+/* Returns 1 if the list is missing or damaged. */
+static int take_list(struct survey *survey, struct tb_entry link)
+{
+    int result = has_frame(survey, link, &(struct lack){0})
+                     ? tb_snapshots_read(survey->chain, link, &survey->snapshots, &survey->asker)
+                     : -ENOENT;
+    if (result == 0)
+        survey->link = link;
+    return tb_is_damage(result) ? 1 : result;
+}
+
+/* Where commits are lost without a copy, the newest list may be one that none of the others names.
+ */
+static int start(struct survey *survey, bool commits_lost)
 {
     struct tb_chain *chain = survey->chain;
+    const struct tb_successors *successors = &survey->successors;
     struct tb_object_key prefix = tb_commits_prefix(chain);
+    survey->newest = tb_max(chain->commit.number, successors->newest.number);
+    tb_set_add(&survey->commits, 0);
     int result = tb_chain_list_packs(chain, &survey->listed, &survey->asker);
     if (result == 0)
         result = tb_chain_list(chain, prefix.text, false, note_commit, survey, &survey->asker);
-    for (uint64_t age = tb_set_next(&survey->commits, 0); result >= 0 && age != TB_NEVER;
+    if (result < 0)
+        return result;
+    result = commits_lost && !successors->newest.number && successors->list.words[0]
+                 ? take_list(survey, successors->list)
+                 : 1;
+    for (uint64_t age = 0; result > 0 && age != TB_NEVER;
          age = tb_set_next(&survey->commits, age + 1)) {
         struct tb_commit commit;
-        result = read_commit(survey, chain->commit.number - age, &commit);
-        if (result == 0 && has_frame(survey, commit.snapshots, &(struct lack){0})) {
-            survey->link = commit.snapshots;
-            return tb_snapshots_read(chain, survey->link, &survey->snapshots, &survey->asker);
-        }
+        result = read_commit(survey, survey->newest - age, &commit);
+        if (result == 0)
+            result = take_list(survey, commit.snapshots);
     }
     return result < 0 ? result : 0;
 }
@@ -116,13 +150,14 @@ static int find_offer(struct survey *survey, struct offer *offer)
     TB_SET_EACH (age, &survey->commits, 0, TB_NEVER) {
         struct tb_commit commit;
         struct lack lack = {0};
-        result = read_commit(survey, survey->chain->commit.number - age, &commit);
+        result = read_commit(survey, survey->newest - age, &commit);
         if (result == 0)
             result = survey_root(survey, &commit.checkpoint, &lack);
         if (result < 0)
             return result;
         /* The empty volume that every chain starts with is worth nothing. */
-        if (result == 0 && lack.packs == 0 && (commit.checkpoint.extents > 0 || age == 0)) {
+        if (result == 0 && lack.packs == 0 &&
+            (commit.checkpoint.extents > 0 || (age == 0 && commit.number != commit.anchor))) {
             tb_format(offer->from, sizeof offer->from, "%" PRIu64, commit.number);
             offer->wall_ms = commit.checkpoint.wall_ms;
             break;
@@ -143,7 +178,8 @@ static int find_offer(struct survey *survey, struct offer *offer)
     return 0;
 }
 
-static int refuse(struct survey *survey, const char *what, struct lack lack)
+/* `what` ends the sentence "volume NAME is incomplete in this store: ". */
+static int refuse_because(struct survey *survey, const char *what)
 {
     struct offer offer = {0};
     char advice[192] = "no checkpoint or snapshot is whole, but --from latest takes it as it is";
@@ -152,19 +188,32 @@ static int refuse(struct survey *survey, const char *what, struct lack lack)
     int result = find_offer(survey, &offer);
     if (result < 0)
         return result;
+    const struct tb_commit *latest = &survey->chain->commit;
     time_t seconds = (time_t)(offer.wall_ms / TB_SECOND_MS);
     strftime(when, sizeof when, "%Y-%m-%d %H:%M:%S UTC", gmtime_r(&seconds, &fields));
     if (offer.from[0])
         tb_format(advice, sizeof advice, "the newest whole %s is of %s: take it with --from %s",
                   offer.from[0] == '@' ? "snapshot" : "checkpoint", when, offer.from);
+    else if (latest->checkpoint.extents == 0)
+        tb_format(advice, sizeof advice,
+                  "all that can be adopted is the volume while it was empty, with --from %" PRIu64,
+                  latest->number);
     return tb_fail(survey->asker.error, -ENODATA,
-                   "volume %s is incomplete in this store: %s is missing %" PRIu64
-                   " or more packs, such as %s; finish the copy, or else %s%s",
-                   survey->chain->name, what, lack.packs,
-                   tb_pack_key(survey->chain, lack.example).text, advice,
-                   survey->link.words[0] == survey->chain->commit.snapshots.words[0]
+                   "volume %s is incomplete in this store: %s; finish the copy, or else %s%s",
+                   survey->chain->name, what, advice,
+                   survey->link.words[0] == latest->snapshots.words[0] ||
+                           !latest->snapshots.words[0]
                        ? ""
                        : " (which gives up the snapshots that only the missing list names)");
+}
+
+static int refuse(struct survey *survey, const char *what, struct lack lack)
+{
+    char *cause = tb_sprintf("%s is missing %" PRIu64 " or more packs, such as %s", what,
+                             lack.packs, tb_pack_key(survey->chain, lack.example).text);
+    int result = refuse_because(survey, cause);
+    free(cause);
+    return result;
 }
 
 static int require_root(struct survey *survey, const char *what, const struct tb_root *root)
@@ -181,6 +230,8 @@ static int require_all(struct survey *survey)
     int result = require_root(survey, "its last checkpoint", &latest->checkpoint);
     if (result == 0 && !has_frame(survey, latest->snapshots, &lack))
         return refuse(survey, "its list of snapshots", lack);
+    if (result == 0 && survey->link.words[0] != latest->snapshots.words[0])
+        return refuse_because(survey, "its list of snapshots is damaged");
     TB_SNAPSHOT_EACH (snapshot, &survey->snapshots) {
         char what[TB_NAME_MAX + 16];
         tb_format(what, sizeof what, "snapshot %s", snapshot->name);
@@ -254,16 +305,71 @@ static int protect_clones(struct survey *survey)
     return result == 0 && survey->snapshots.count > listed ? upload_list(survey) : result;
 }
 
-int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_adoption adoption)
+/* Why the chain's commit cannot be taken for the latest, or NULL. An anchor outlasts the commits
+ * after it, so it is the one that is left on top when those are lost. */
+static const char *find_loss(const struct survey *survey, uint64_t last)
+{
+    const struct tb_commit *commit = &survey->chain->commit;
+    const struct tb_successors *successors = &survey->successors;
+    if (last > commit->number)
+        return "its latest commit is damaged";
+    if (successors->proven > commit->number)
+        return "its latest commit is missing";
+    if (successors->newest.number || commit->number != commit->anchor || commit->incomplete)
+        return NULL;
+    if (successors->unexplained || (successors->any && commit->checkpoint.extents == 0))
+        return "it has packs that are newer than its last commit, so later commits may be missing";
+    return NULL;
+}
+
+/* The takeover competes for the number of the copy, which a live owner may be about to create. */
+static void follow_copy(struct survey *survey, struct tb_takeover *takeover)
+{
+    struct tb_chain *chain = survey->chain;
+    const struct tb_commit *copy = &survey->successors.newest;
+    takeover->from_copy = true;
+    chain->commit = *copy;
+    chain->commit.nonce = copy->parent_nonce;
+}
+
+static int prepare(struct survey *survey, struct tb_adoption adoption, struct tb_takeover *takeover)
+{
+    struct tb_chain *chain = survey->chain;
+    struct tb_commit *commit = &chain->commit;
+    const struct tb_successors *successors = &survey->successors;
+    const char *loss = find_loss(survey, takeover->last);
+    bool doubtful =
+        loss || adoption.from || adoption.verify || commit->place != chain->cold->place ||
+        successors->unexplained ||
+        (successors->any && !successors->newest.number && commit->number == commit->anchor);
+    uint64_t number = tb_max(tb_max(takeover->last, successors->proven), commit->number);
+    takeover->leaves_behind = loss || adoption.from || commit->state == TB_COMMIT_OWNED;
+    if (successors->newest.number)
+        follow_copy(survey, takeover);
+    int result = doubtful ? start(survey, loss != NULL) : 0;
+    if (result == 0 && loss && !adoption.from)
+        return refuse_because(survey, loss);
+    if (result == 0 && doubtful)
+        result = adoption.from ? choose(survey, adoption.from) : require_all(survey);
+    commit->number = number;
+    if (loss) {
+        commit->next_pack = tb_max(commit->next_pack, successors->next_pack);
+        commit->epoch = (uint32_t)tb_max(commit->epoch, successors->epoch);
+    }
+    if (result < 0 || !doubtful)
+        return result;
+    result = protect_clones(survey);
+    commit->snapshots_digest = tb_snapshots_digest(&survey->snapshots);
+    return result;
+}
+
+int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_adoption adoption,
+                       struct tb_takeover *takeover)
 {
     struct survey survey = {chain, .asker = tb_call_asker(call)};
-    if (!adoption.from && !adoption.verify && chain->commit.place == chain->cold->place)
-        return 0;
-    int result = start(&survey);
+    int result = tb_successors_find(chain, &survey.successors, &survey.asker);
     if (result == 0)
-        result = adoption.from ? choose(&survey, adoption.from) : require_all(&survey);
-    if (result == 0)
-        result = protect_clones(&survey);
+        result = prepare(&survey, adoption, takeover);
     tb_table_clear(&survey.listed);
     tb_set_clear(&survey.commits);
     tb_snapshots_clear(&survey.snapshots);

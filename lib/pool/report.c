@@ -1,5 +1,5 @@
 /* Statistics. */
-#include "pool/pool.h"
+#include "mover/repair.h"
 
 void tb_counters_add(struct tb_counters *total, const struct tb_counters *more)
 {
@@ -49,11 +49,11 @@ struct tb_gauges tb_volume_gauges(const struct tb_volume *volume)
 
 static uint64_t checkpoint_age_ms(const struct tb_pool *pool, const struct tb_commit *commit)
 {
-    uint64_t now_ms = tb_pool_ms(pool);
+    uint64_t now_ms = tb_pool_wall_ms(pool);
     return now_ms - tb_min(now_ms, commit->checkpoint.wall_ms);
 }
 
-static void add_volume(struct tb_stats *stats, const struct tb_volume *volume)
+static void add_volume(struct tb_stats *stats, struct tb_volume *volume)
 {
     const struct tb_pool *pool = volume->pool;
     struct tb_gauges gauges = tb_volume_gauges(volume);
@@ -69,6 +69,8 @@ static void add_volume(struct tb_stats *stats, const struct tb_volume *volume)
     if (volume->exposed_us != TB_NEVER)
         stats->exposed_ms =
             tb_max(stats->exposed_ms, (tb_pool_us(pool) - volume->exposed_us) / TB_MS_US + 1);
+    if (!error.code && tb_repair_check_complete(volume, &error) == 0)
+        tb_repair_check_readable(volume, &error);
     tb_volume_check_whole(volume, &error);
     if (volume->state != TB_VOLUME_ACTIVE)
         tb_volume_check_active(volume, &error);
@@ -89,6 +91,8 @@ int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats
     struct tb_pool *pool = call->pool;
     const struct tb_slots *slots = &pool->hot.slots;
     struct tb_volume *only = NULL;
+    char store_problem[sizeof stats->store_problem];
+    tb_pool_describe_store(pool, store_problem, sizeof store_problem);
     if (volume && tb_volume_acquire(call, volume, &only) < 0)
         return call->error.code;
     *stats = (struct tb_stats){
@@ -99,8 +103,7 @@ int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats
         .shared_bytes = pool->shared->hot.count * pool->extent_bytes,
         .moved_again_percent = (uint64_t)(tb_policy_moved_again(pool->policy) * 100),
     };
-    tb_format(stats->store_problem, sizeof stats->store_problem, "%s",
-              pool->cold.put_problem[0] ? pool->cold.put_problem : pool->cold.read_problem);
+    memcpy(stats->store_problem, store_problem, sizeof store_problem);
     tb_pool_describe_devices(pool, stats->device_problem, sizeof stats->device_problem);
     TB_VOLUME_EACH (each, pool)
         if (only ? each == only : !each->view.id)

@@ -22,10 +22,9 @@ static int give(struct order *order, const char *name,
 static int take(struct tb_volume *volume, void *context)
 {
     struct order *order = context;
-    uint64_t now_ms = tb_pool_ms(volume->pool);
-    struct tb_snapshot snapshot = {.expires_ms = now_ms + tb_min(order->for_ms, TB_NEVER - now_ms)};
+    struct tb_snapshot snapshot = {0};
     memcpy(snapshot.name, order->name, sizeof snapshot.name);
-    return tb_snapshot_take(volume, snapshot, order->call, &order->asker);
+    return tb_snapshot_take(volume, snapshot, order->for_ms, order->call, &order->asker);
 }
 
 int tb_op_snapshot(struct tb_call *call, const char *snapshot, uint64_t for_ms)
@@ -52,7 +51,9 @@ static int destroy(struct tb_volume *volume, void *context)
     struct order *order = context;
     uint64_t id = 0;
     int result = find(volume, order, &id);
-    return result < 0 ? result : tb_snapshot_retire(volume, id, &order->asker);
+    return result < 0 ? result
+                      : tb_snapshot_retire(volume, *tb_snapshots_find_id(&volume->snapshots, id),
+                                           &order->asker);
 }
 
 static int expire(struct tb_volume *volume, void *context)
@@ -79,7 +80,6 @@ static int start_rollback(struct tb_volume *volume, void *context)
     struct order *order = context;
     struct tb_error *error = &order->call->error;
     uint64_t id = 0;
-    uint64_t last;
     int result = tb_volume_check_active(volume, error);
     if (result == 0 && order->name[0]) /* so that nobody stops a database for a misspelt name */
         result = find(volume, order, &id);
@@ -87,7 +87,7 @@ static int start_rollback(struct tb_volume *volume, void *context)
         result = tb_volume_shut(volume, &order->asker);
     if (result < 0)
         return result;
-    result = tb_chain_last_number(&volume->chain, &last, &order->asker);
+    result = tb_volume_verify(volume, &order->asker);
     if (result == 0 && order->name[0])
         result = find(volume, order, &id);
     tb_journal_wait_for_room(&volume->pool->hot);

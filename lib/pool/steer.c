@@ -1,6 +1,6 @@
 /* Moves that an operator asks for, and pins. */
 #include "base/units.h"
-#include "mover/mover.h"
+#include "mover/shipment.h"
 
 struct order {
     struct tb_call *call;
@@ -51,7 +51,10 @@ static void evict_run(struct tb_volume *volume, struct tb_run run, bool want)
 
 static int demote(struct tb_volume *volume, const struct order *order)
 {
+    struct tb_asker asker = tb_call_asker(order->call);
     int result = tb_volume_check_active(volume, &order->call->error);
+    if (result == 0 && volume->mismatch.code)
+        result = tb_volume_verify(volume, &asker);
     if (result < 0)
         return result;
     evict_run(volume, order->run, true);
@@ -59,7 +62,6 @@ static int demote(struct tb_volume *volume, const struct order *order)
     if (result < 0)
         return result;
     evict_run(volume, order->run, false);
-    struct tb_asker asker = tb_call_asker(order->call);
     return tb_shared_demote(volume, order->run, &asker);
 }
 
@@ -85,9 +87,14 @@ int tb_op_promote(struct tb_call *call, const char *volume, struct tb_range rang
 static int checkpoint(struct tb_volume *volume, void *context)
 {
     struct tb_call *call = context;
+    struct tb_asker asker = tb_call_asker(call);
     int result = tb_volume_check_active(volume, &call->error);
-    return result < 0 ? result
-                      : tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+    if (result == 0)
+        result = tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+    /* With nothing to send, it has not asked the store. */
+    if (result == 0 && !volume->fresh)
+        result = tb_volume_verify(volume, &asker);
+    return result < 0 ? result : tb_ship_if_outdated(volume, &asker);
 }
 
 int tb_op_checkpoint(struct tb_call *call, const char *volume)
@@ -136,7 +143,7 @@ static int stamp_pins(struct tb_volume *volume, const struct order *order, uint6
     tb_journal_wait_for_room(&pool->hot);
     tb_runs_copy(&before, &volume->pins);
     tb_runs_add(&volume->pins, (struct tb_run){order->run.first, order->run.end, until_ms});
-    tb_runs_drop(&volume->pins, tb_pool_ms(pool));
+    tb_runs_drop(&volume->pins, tb_pool_wall_ms(pool));
     int result = tb_pins_check(volume, &order->call->error);
     if (result < 0)
         tb_runs_copy(&volume->pins, &before);
@@ -150,8 +157,8 @@ static int stamp_pins(struct tb_volume *volume, const struct order *order, uint6
 
 static int pin(struct tb_volume *volume, const struct order *order)
 {
-    uint64_t now_ms = tb_pool_ms(volume->pool);
-    int result = stamp_pins(volume, order, now_ms + tb_min(order->for_ms, TB_NEVER - now_ms));
+    int result =
+        stamp_pins(volume, order, tb_later_ms(tb_pool_wall_ms(volume->pool), order->for_ms));
     return result < 0 ? result : promote(volume, order);
 }
 

@@ -2,6 +2,8 @@
 #include "base/units.h"
 #include "mover/mover.h"
 
+#define VERSION_TAG 0x80000000U
+
 static void code_pins(struct tb_codec *codec, struct tb_runs *pins)
 {
     uint32_t count = (uint32_t)pins->count;
@@ -18,17 +20,50 @@ static void code_pins(struct tb_codec *codec, struct tb_runs *pins)
     }
 }
 
+static void code_flag(struct tb_codec *codec, bool *flag)
+{
+    uint8_t byte = *flag;
+    tb_code_u8(codec, &byte);
+    *flag = byte;
+}
+
+/* A record of format 1 starts with the length of its name instead. */
+static void code_version(struct tb_codec *codec)
+{
+    struct tb_codec ahead = *codec;
+    uint32_t tag = VERSION_TAG | TB_FORMAT_VERSION;
+    tb_code_u32(&ahead, &tag);
+    if (tag & VERSION_TAG)
+        *codec = ahead;
+    codec->version = tag & VERSION_TAG ? tag & ~VERSION_TAG : 1;
+    tb_code_require(codec, codec->version <= TB_FORMAT_VERSION);
+}
+
+static void code_format_2(struct tb_codec *codec, struct tb_volume *volume)
+{
+    uint64_t uptime_ms = tb_volume_uptime_ms(volume);
+    for (size_t i = 1; i < TB_MAX_ATTEMPTS; i++)
+        tb_code_u32(codec, &volume->tokens[i]);
+    tb_code_u64(codec, &uptime_ms);
+    tb_code_u8(codec, &volume->view.flags);
+    code_flag(codec, &volume->needs_commit);
+    tb_code_u64(codec, &volume->repair.scanned_ms);
+    tb_code_u64(codec, &volume->repair.missing);
+    code_flag(codec, &volume->repair.unmended);
+    tb_volume_raise_uptime(volume, uptime_ms);
+}
+
 static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
 {
-    uint8_t tidy = volume->garbage.tidy;
     uint64_t size_bytes = volume->size_bytes;
+    code_version(codec);
     tb_code_text(codec, volume->chain.name, sizeof volume->chain.name);
     tb_code_u8(codec, &volume->state);
     tb_code_text(codec, volume->fence, sizeof volume->fence);
     tb_code_text(codec, volume->settings_text, sizeof volume->settings_text);
     tb_code_commit(codec, &volume->chain.commit);
-    tb_code_u32(codec, &volume->token);
-    tb_code_u8(codec, &tidy);
+    tb_code_u32(codec, &volume->tokens[0]);
+    code_flag(codec, &volume->garbage.tidy);
     tb_code_u64(codec, &volume->garbage.swept_ms);
     tb_code_u64(codec, &volume->garbage.floor);
     tb_code_u64(codec, &volume->garbage.mark);
@@ -38,12 +73,14 @@ static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
     tb_code_u64(codec, &volume->rollback_id);
     tb_code_u32(codec, &volume->view.parent);
     tb_code_u64(codec, &volume->view.id);
-    tb_code_u64(codec, &volume->view.taken_ms);
-    tb_code_u64(codec, &volume->view.expires_ms);
+    tb_code_snapshot_times(codec, &volume->view.times);
     code_pins(codec, &volume->pins);
+    if (codec->version >= 2)
+        code_format_2(codec, volume);
+    else /* they were wall times, and uptime starts now */
+        volume->garbage.swept_ms = volume->garbage.mark_ms = 0;
     tb_code_require(codec,
                     volume->state <= TB_VOLUME_DESTROYING && size_bytes <= TB_MAX_VOLUME_BYTES);
-    volume->garbage.tidy = tidy;
     volume->size_bytes = size_bytes;
 }
 
@@ -54,6 +91,7 @@ void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen)
     struct tb_codec codec = tb_writer(blob, sizeof blob);
     code_volume(&codec, volume);
     TB_ASSERT(!codec.failed);
+    volume->recorded_us = tb_pool_us(pool);
     pool->zero_ranges -= volume->zeros.count;
     tb_runs_drop(&volume->zeros, zero_gen);
     pool->zero_ranges += volume->zeros.count;
@@ -78,7 +116,9 @@ int tb_volume_refresh(struct tb_volume *volume, struct tb_error *error)
     int result = tb_settings_load(&volume->settings, volume->pool->settings_text,
                                   volume->settings_text, error);
     volume->flush_to_store = volume->settings.durability == TB_DURABILITY_STORE;
+    volume->portable = tb_settings_export(volume->pool->settings_text, volume->settings_text);
     volume->garbage.age_ms = 0;
+    tb_waiters_wake(&volume->pool->space.evictor);
     tb_waiters_wake(&volume->cutter);
     tb_waiters_wake(&volume->progress);
     tb_waiters_wake(&volume->pool->hot.slots.room);
@@ -96,6 +136,8 @@ struct tb_volume *tb_volume_make(struct tb_pool *pool, uint32_t number)
     volume->gen = 1;
     volume->last_slot = TB_NO_SLOT;
     volume->exposed_us = volume->clean_us = volume->garbage.sweep_us = TB_NEVER;
+    volume->repair.due_us = TB_NEVER;
+    volume->uptime_us = volume->recorded_us = tb_pool_us(pool);
     volume->committing.limit = volume->garbage.turn.limit = 1;
     pool->volumes[number] = volume;
     pool->volume_end = (uint32_t)tb_max(pool->volume_end, number + 1);
@@ -116,6 +158,9 @@ int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volu
         volume->gen = tb_max(volume->gen, volume->zeros.at[i].stamp);
     if (!volume->garbage.tidy)
         tb_garbage_suspect(volume);
+    volume->repair.marking = volume->repair.unmended && volume->state == TB_VOLUME_ACTIVE;
+    if (volume->repair.missing || volume->repair.unmended || volume->chain.commit.head.unaccounted)
+        volume->repair.due_us = 0;
     return tb_volume_refresh(volume, error);
 }
 
@@ -129,6 +174,7 @@ void tb_volume_free(struct tb_volume *volume)
     tb_set_clear(&volume->dirty);
     tb_set_clear(&volume->wanted);
     tb_set_clear(&volume->garbage.tried);
+    tb_set_clear(&volume->repair.unreadable);
     tb_garbage_forget(volume);
     tb_snapshots_clear(&volume->snapshots);
     free(volume);
@@ -183,7 +229,8 @@ int tb_volume_find_number(const struct tb_pool *pool, uint32_t *number, struct t
     if (*number < pool->hot.header.geometry.volumes)
         return 0;
     return tb_fail(error, -ENOSPC,
-                   "this pool has room for %u volumes and snapshots, and has them all", *number);
+                   "this pool has room for %u volumes and open snapshots, and has them all",
+                   *number);
 }
 
 void tb_volume_enter_state(struct tb_volume *volume, enum tb_volume_state state)
@@ -213,23 +260,31 @@ void tb_volume_stop(struct tb_volume *volume)
 {
     struct tb_garbage *garbage = &volume->garbage;
     tb_task_join(&volume->pool->tasks, &volume->tasks);
-    /* This spares the next start a search for orphans. */
-    if (garbage->tidy || garbage->sweep_us != TB_NEVER || garbage->backlog.count ||
-        garbage->retained.count)
-        return;
+    /* That spares the next start a search for orphans. */
+    garbage->tidy |=
+        garbage->sweep_us == TB_NEVER && !garbage->backlog.count && !garbage->retained.count;
     tb_journal_wait_for_room(&volume->pool->hot);
-    garbage->tidy = true;
-    tb_volume_record(volume, 0);
+    if (volume->state != TB_VOLUME_SNAPSHOT)
+        tb_volume_record(volume, 0);
 }
 
-void tb_pool_doubt_store(struct tb_pool *pool)
+uint64_t tb_volume_uptime_ms(const struct tb_volume *volume)
 {
-    TB_VOLUME_EACH (volume, pool)
-        volume->fresh = false;
+    return volume->uptime_ms + (tb_pool_us(volume->pool) - volume->uptime_us) / TB_MS_US;
 }
 
-uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms)
+void tb_volume_raise_uptime(struct tb_volume *volume, uint64_t uptime_ms)
 {
-    uint64_t now_ms = tb_pool_ms(volume->pool);
-    return tb_after_ms(tb_pool_us(volume->pool), wall_ms - tb_min(wall_ms, now_ms));
+    if (uptime_ms <= tb_volume_uptime_ms(volume))
+        return;
+    volume->uptime_ms = uptime_ms;
+    volume->uptime_us = tb_pool_us(volume->pool);
+}
+
+uint64_t tb_uptime_to_us(const struct tb_volume *volume, uint64_t uptime_ms)
+{
+    uint64_t now_ms = tb_volume_uptime_ms(volume);
+    return uptime_ms == TB_NEVER
+               ? TB_NEVER
+               : tb_after_ms(tb_pool_us(volume->pool), uptime_ms - tb_min(uptime_ms, now_ms));
 }

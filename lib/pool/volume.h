@@ -12,6 +12,7 @@ struct tb_catalog_volume;
 
 #define TB_MAX_PINS          64
 #define TB_VOLUME_TEXT_BYTES 1024
+#define TB_MAX_ATTEMPTS      8
 
 enum tb_volume_state {
     TB_VOLUME_ACTIVE,
@@ -55,14 +56,14 @@ struct tb_garbage {
     struct tb_bin backlog;
     uint32_t paused;   /* checks that need old roots to stay readable */
     bool tidy;         /* recorded: every object in the store is accounted for */
-    uint64_t swept_ms; /* recorded */
+    uint64_t swept_ms; /* recorded: the uptime at which the last sweep began */
     uint64_t floor;    /* recorded: the commits below this number have been swept */
     uint64_t
         mark; /* recorded: the commit that a sweep which keeps past checkpoints goes by, or 0 */
-    uint64_t mark_ms;      /* recorded: since when */
+    uint64_t mark_ms;      /* recorded: since which uptime */
     uint64_t kept_bytes;   /* recorded: of packs that only snapshots and past checkpoints need */
     uint64_t sweep_us;     /* when to look for orphans ahead of the upkeep, or TB_NEVER */
-    uint64_t age_ms;       /* when the next pack is due for its aged class */
+    uint64_t age_ms;       /* on the wall clock: when the next pack is due for its aged class */
     uint64_t stuck_weight; /* garbage that compaction could do nothing about */
     uint32_t fruitless;    /* compactions that have left as much garbage as they found */
     struct tb_set tried;   /* packs that compaction has had its go at */
@@ -75,8 +76,28 @@ struct tb_garbage {
 struct tb_view {
     uint32_t parent; /* the number of the volume that it is of */
     uint64_t id;
-    uint64_t taken_ms;
-    uint64_t expires_ms;
+    uint8_t flags;
+    struct tb_snapshot_times times;
+};
+
+/* Looking for objects that the store has lost, and putting them back. */
+struct tb_repair {
+    uint64_t scanned_ms;     /* recorded: the uptime at which the last scan began */
+    uint64_t missing;        /* recorded: how many packs it did not find */
+    bool unmended;           /* recorded: some of their data was hot, and may not be uploaded yet */
+    bool marking;            /* the slots with that data are not all dirty yet */
+    bool list_lost;          /* the list of snapshots could not be read */
+    bool accepting;          /* an operator vouches for the store, whatever it lacks */
+    uint64_t due_us;         /* when to scan ahead of the upkeep, or TB_NEVER */
+    uint64_t rest_us;        /* no scan is scheduled for before this */
+    struct tb_error problem; /* what the last scan has left missing */
+    struct tb_set unreadable; /* some extents whose frames or pages are there, but damaged */
+};
+
+/* Requests that wait for a task to serve them. */
+struct tb_errands {
+    struct tb_waiters waiting; /* never woken as a list */
+    uint32_t servers;
 };
 
 struct tb_volume {
@@ -125,18 +146,30 @@ struct tb_volume {
 
     struct tb_gate committing; /* one commit is prepared at a time */
     uint64_t next_pack;
-    uint64_t root_position; /* in the journal, after the record of the latest commit */
-    bool anchored;          /* this run has made a commit that stays for ever */
-    uint32_t token; /* recorded: marks the attempts at the next commit, or 0 before the first */
-    bool fresh;     /* the store has been seen to agree with that commit */
+    uint64_t root_position;           /* in the journal, after the record of the latest commit */
+    bool anchored;                    /* this run has made a commit that stays for ever */
+    uint32_t tokens[TB_MAX_ATTEMPTS]; /* recorded: of the last attempts at the next commit, or 0 */
+    bool fresh;                       /* the store has been seen to agree with the latest commit */
+    bool verifying;                   /* a task is asking it */
+    struct tb_error mismatch;         /* why the store seems to be another one, or an old copy */
+    bool needs_commit; /* recorded: the store's latest commit must be followed by another soon */
+    bool unsent_known; /* it is fenced, and all that the new owner lacks is marked dirty */
+    struct tb_portable_settings portable; /* as the next commit will have them */
+    uint64_t uptime_ms;                   /* recorded: as of `uptime_us` */
+    uint64_t uptime_us;
+    uint64_t recorded_us; /* when it last was */
     struct tb_garbage garbage;
+    struct tb_repair repair;
 
     struct tb_snapshots snapshots; /* as last loaded */
     uint64_t viewed_id;            /* of the list that the curator has made the views follow */
-    bool lacks_views;              /* the pool had no number left */
     struct tb_error snapshot_trouble;
     uint64_t rollback_id; /* recorded: of the snapshot, or 0 for the last checkpoint */
     struct tb_view view;
+
+    struct tb_errands local_errands; /* which never wait for the store */
+    struct tb_errands store_errands;
+    uint32_t prefetches;
 
     uint32_t users;             /* handles */
     uint32_t operators;         /* operations in progress */
@@ -213,8 +246,15 @@ int tb_volume_find_number(const struct tb_pool *pool, uint32_t *number, struct t
 /* Sets `closing`, unless the volume is in use. It blocks for a moment if so. */
 int tb_volume_shut(struct tb_volume *volume, const struct tb_asker *asker);
 
-/* The monotonic time at which the wall clock will say `wall_ms`, or TB_NEVER. */
-uint64_t tb_wall_to_us(const struct tb_volume *volume, uint64_t wall_ms);
+/* For how long pools have served the volume. A crash can set it back, but no clock can make it run
+ * ahead, so whatever is deleted after a time goes by it. */
+uint64_t tb_volume_uptime_ms(const struct tb_volume *volume);
+
+/* The store has shown that it was `uptime_ms` once. */
+void tb_volume_raise_uptime(struct tb_volume *volume, uint64_t uptime_ms);
+
+/* The monotonic time at which it will be `uptime_ms`, or TB_NEVER. */
+uint64_t tb_uptime_to_us(const struct tb_volume *volume, uint64_t uptime_ms);
 
 struct tb_gauges tb_root_gauges(const struct tb_root *root, uint64_t extent_bytes);
 struct tb_gauges tb_volume_gauges(const struct tb_volume *volume);

@@ -111,7 +111,7 @@ const struct tb_setting tb_settings_table[] = {
      .help = "zstd level for new packs; 0 stores data as it is, and so does 1 if it looks random", .most = 19},
     {"checkpoint-interval", TB_REACH_INHERITED, FIELD(checkpoint_interval_ms), &duration, "60s",
      .help = "Time between checkpoints; off uploads only data that leaves the hot tier",
-     .least = 1},
+     .least = 1, .travel = TB_TRAVEL_UNLESS_SET},
     {"cold-timeout", TB_REACH_INHERITED, FIELD(cold_timeout_ms), &duration, "30s",
      .help = "How long a read waits for a failing store before it fails too", .least = 1},
     {"storage-class", TB_REACH_INHERITED, FIELD(storage_class), &token, "",
@@ -125,15 +125,16 @@ const struct tb_setting tb_settings_table[] = {
 
     /* History. */
     {"snapshot-interval", TB_REACH_INHERITED, FIELD(snapshot_interval_ms), &duration, "off",
-     .help = "Time between scheduled snapshots", .least = 1},
+     .help = "Time between scheduled snapshots", .least = 1, .travel = TB_TRAVEL_UNLESS_SET},
     {"snapshot-keep", TB_REACH_INHERITED, FIELD(snapshot_keep), &count, "24",
-     .help = "How many scheduled snapshots are kept", .least = 1, .most = 1000},
+     .help = "How many scheduled snapshots are kept", .least = 1, .most = 1000,
+     .travel = TB_TRAVEL_UNLESS_HIGHER},
     {"keep-checkpoints", TB_REACH_INHERITED, FIELD(keep_checkpoints_ms), &duration, "0",
      .help = "How long past checkpoints stay in the store, to cover the lag of replication",
-     .finite = true},
+     .finite = true, .travel = TB_TRAVEL_UNLESS_HIGHER},
     {"delete-grace", TB_REACH_INHERITED, FIELD(delete_grace_ms), &duration, "1d",
      .help = "How long objects from before a takeover or a repair are kept, although unused",
-     .finite = true},
+     .finite = true, .travel = TB_TRAVEL_UNLESS_SET},
 
     /* Processors and memory. */
     {"busy-poll", TB_REACH_POOL, FIELD(busy_poll), &toggle, "on",

@@ -15,6 +15,13 @@ enum tb_setting_reach {
     TB_REACH_ENGINE,    /* the engine, for the pool; users do not see it */
 };
 
+/* Whether a value that a volume inherits from its pool stays with it in another pool. */
+enum tb_setting_travel {
+    TB_TRAVEL_NEVER,
+    TB_TRAVEL_UNLESS_SET,    /* in the new pool */
+    TB_TRAVEL_UNLESS_HIGHER, /* in the new pool */
+};
+
 /* A value is a quantity, one of a few words, or text. Exactly one of the three is described. */
 struct tb_setting_type {
     tb_parse_fn *parse;
@@ -37,6 +44,7 @@ struct tb_setting {
     uint64_t least; /* of a quantity other than `off` */
     uint64_t most;  /* 0 for no limit */
     bool finite;    /* `off` is refused, as it would be taken for 0 */
+    enum tb_setting_travel travel;
 };
 
 /* It ends with a NULL key. */

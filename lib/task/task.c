@@ -171,5 +171,6 @@ uint64_t tb_random(const struct tb_tasks *tasks)
 {
     uint64_t value;
     tasks->env->random(tasks->env, &value, sizeof value);
-    return value;
+    /* A VM that is reverted with its memory may get the same random bytes a second time. */
+    return value ^ tb_mix(tb_now_us(tasks));
 }

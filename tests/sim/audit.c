@@ -1,12 +1,20 @@
 /* The bucket alone. After every change to it, each latest checkpoint and each snapshot must be
  * whole and consistent. */
-#include "sim.h"
+#include "mishaps.h"
 
 struct ledger ledgers[VOLUMES];
 struct sighting *sightings;
 const char *const volume_names[VOLUMES] = {"a", "b", "c"};
 
 static struct tb_table last_needed_us; /* by the hash of a key */
+static struct tb_table lifetimes_us;   /* when a snapshot was first given each, by its length */
+static bool gaps_allowed;
+
+/* After a takeover by force. */
+static struct grace {
+    uint32_t epoch;
+    uint64_t until_us;
+} graces[VOLUMES];
 
 static struct ledger *ledger_of_commit(const char *key, uint64_t *number)
 {
@@ -62,10 +70,30 @@ static void sight(struct ledger *ledger, const struct tb_snapshot *snapshot)
     sightings = sighting;
 }
 
+void audit_lifetime(uint64_t for_ms)
+{
+    if (!tb_table_get(&lifetimes_us, for_ms))
+        tb_table_put(&lifetimes_us, for_ms, world.now_us);
+}
+
+void audit_allow_gaps(void)
+{
+    gaps_allowed = true;
+}
+
+/* By the true time, whatever the clocks have said. */
+static bool has_expired(const struct tb_snapshot *snapshot)
+{
+    uint64_t for_ms = snapshot->times.expires_ms - snapshot->times.taken_ms;
+    uint64_t since_us = tb_table_get(&lifetimes_us, for_ms);
+    return snapshot->times.expires_ms != TB_NEVER && since_us &&
+           world.now_us >= since_us + for_ms * TB_MS_US;
+}
+
 static bool may_go(const struct ledger *ledger, const struct tb_snapshot *snapshot)
 {
-    return is_gone(ledger) || (snapshot->flags & TB_SNAPSHOT_SCHEDULED) ||
-           snapshot->expires_ms <= world_ms() || (ledger->doomed >> (snapshot->name[1] - '0') & 1);
+    return is_gone(ledger) || (snapshot->flags & TB_SNAPSHOT_SCHEDULED) || has_expired(snapshot) ||
+           (ledger->doomed >> (snapshot->name[1] - '0') & 1);
 }
 
 /* A volume whose destruction was not heard of comes back, and its snapshots with it. */
@@ -121,6 +149,20 @@ static void follow_checkpoint(struct ledger *ledger, const struct tb_commit *bef
         ledger->timeline = timeline_make(&image, commit->epoch, ledger->timeline);
 }
 
+/* Such a commit must never count, and the next one goes by the one before it. */
+static bool lacks_new_pack(const struct tb_commit *commit)
+{
+    const struct tb_chain chain = {.commit = *commit};
+    for (size_t i = 0; i < bucket.count && commit->new_packs; i++) {
+        struct tb_pack_name name;
+        if (bucket_harm_of(bucket.objects[i].key) == LOST &&
+            tb_pack_key_parse(&chain, bucket.objects[i].key, &name) &&
+            name.nonce == commit->new_packs_nonce)
+            return true;
+    }
+    return false;
+}
+
 void audit_put(struct object *object, bool writer_alive)
 {
     uint64_t number;
@@ -130,18 +172,30 @@ void audit_put(struct object *object, bool writer_alive)
         return;
     struct tb_commit commit = image_commit(object);
     struct tb_commit before = ledger->latest;
+    struct tb_chain chain = {.name = {volume_names[ledger - ledgers][0]}};
     if (commit.anchor != number && commit.epoch < before.epoch &&
         (writer_alive || number >= before.number))
         fail("a fenced-out host has made commit %ju", (uintmax_t)number);
-    if (number <= before.number)
+    if (commit.anchor != number && number < before.number && writer_alive && !gaps_allowed &&
+        !bucket_harm_of(object->key))
+        fail("commit %ju has landed in a gap", (uintmax_t)number);
+    bool replaces_lost = commit.epoch > before.epoch &&
+                         bucket_harm_of(tb_commit_key(&chain, before.number).text) == LOST;
+    if (number <= before.number && !replaces_lost)
         return;
     if (memcmp(commit.volume_id, before.volume_id, TB_ID_BYTES) != 0 && !is_gone(ledger))
         fail("a live volume has been replaced");
 
-    struct tb_chain chain = {.name = {volume_names[ledger - ledgers][0]}};
     tb_table_put(&last_needed_us, key_hash(tb_commit_key(&chain, before.number).text),
                  is_gone(ledger) ? 0 : world.now_us);
     ledger->latest = commit;
+    if (lacks_new_pack(&commit))
+        return;
+    if (memcmp(commit.owner, before.owner, TB_ID_BYTES) != 0 && before.number &&
+        before.state == TB_COMMIT_OWNED)
+        graces[ledger - ledgers] = (struct grace){commit.epoch, world.now_us + GRACE_US};
+    if (is_gone(ledger))
+        graces[ledger - ledgers] = (struct grace){0};
     if (commit.epoch != before.epoch ||
         commit.checkpoint.table.top.words[0] != before.checkpoint.table.top.words[0] ||
         commit.checkpoint.size_bytes != before.checkpoint.size_bytes)
@@ -180,6 +234,21 @@ void audit_delete(const char *key)
         fail("%s has been deleted while its checkpoint was to be kept", key);
 }
 
+/* `process` is NULL for a request that has outlived its sender. */
+void audit_delete_by(const char *key, const struct process *process)
+{
+    const struct ledger *ledger = ledger_of_pack(key);
+    struct tb_pack_name name;
+    audit_delete(key);
+    if (!ledger || !process ||
+        memcmp(process->pool->hot.header.pool_id, ledger->latest.owner, TB_ID_BYTES) != 0 ||
+        !tb_pack_key_parse(&(struct tb_chain){.commit = ledger->latest}, key, &name))
+        return;
+    const struct grace *grace = &graces[ledger - ledgers];
+    if (name.epoch < grace->epoch && world.now_us + TB_MS_US < grace->until_us)
+        fail("%s has been deleted within the grace period of a takeover", key);
+}
+
 /* Whether a snapshot that a live clone descends from accounts for the object. */
 static bool is_inherited(const struct object *object)
 {
@@ -203,6 +272,10 @@ void audit_settled(void)
          object++) {
         uint64_t number;
         const struct ledger *ledger = ledger_of_commit(object->key, &number);
+        if (bucket_harm_of(object->key) && is_needed(key_hash(object->key)))
+            fail("%s is needed, but is not whole in the store", object->key);
+        if (bucket_harm_of(object->key))
+            continue;
         if (ledger && number > ledger->latest.anchor && number < ledger->latest.number)
             fail("the old commit %s has not been collected", object->key);
         if (ledger || object->stray ||
@@ -234,5 +307,8 @@ void audit_reset(void)
         free(sighting);
     }
     tb_table_clear(&last_needed_us);
+    tb_table_clear(&lifetimes_us);
+    memset(graces, 0, sizeof graces);
+    gaps_allowed = false;
     image_reset();
 }

@@ -1,5 +1,5 @@
 /* The operations that stories order, each taking its arguments from the order. */
-#include "sim.h"
+#include "mishaps.h"
 
 static const char *name_of(struct tb_call *call)
 {
@@ -11,9 +11,26 @@ int call_create(struct tb_call *call)
     return tb_op_create(call, name_of(call), world.volume_bytes);
 }
 
+int call_adopt_after_loss(struct tb_call *call)
+{
+    struct tb_adoption adoption = {.force = order_of(call)->force};
+    int result = tb_op_adopt(call, name_of(call), adoption);
+    adoption.from = "latest";
+    return result == -ENODATA ? tb_op_adopt(call, name_of(call), adoption) : result;
+}
+
+/* An empty volume with packs may be one whose first upload was cut short, and is not taken unasked.
+ */
 int call_adopt(struct tb_call *call)
 {
+    if (ledgers[order_of(call)->volume].latest.checkpoint.extents == 0)
+        return call_adopt_after_loss(call);
     return tb_op_adopt(call, name_of(call), (struct tb_adoption){.force = order_of(call)->force});
+}
+
+int call_repair(struct tb_call *call)
+{
+    return tb_op_repair(call, name_of(call));
 }
 
 int call_release(struct tb_call *call)
@@ -88,4 +105,21 @@ struct order checkpoint_order(const struct host *host, int volume)
 {
     return (struct order){
         .volume = volume, .succeeded = checkpointed, .timeline = host->timelines[volume]};
+}
+
+void must_set(struct host *host, int volume, const char *assignment)
+{
+    order_run(host->process, "set", call_set, (struct order){.volume = volume, .text = assignment},
+              true);
+}
+
+void must_checkpoint(struct host *host, int volume)
+{
+    order_run(host->process, "checkpoint", call_checkpoint, checkpoint_order(host, volume), true);
+}
+
+void must_demote(struct host *host, int volume)
+{
+    order_run(host->process, "demote", call_demote,
+              (struct order){.volume = volume, .range = TB_WHOLE_VOLUME}, true);
 }

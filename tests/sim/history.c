@@ -1,11 +1,13 @@
 /* Snapshots, clones, rollback and resizing, raced against each other and against crashes. */
-#include "sim.h"
+#include "mishaps.h"
 
 #define NAMES 3
 
 static int call_snapshot(struct tb_call *call)
 {
-    return tb_op_snapshot(call, order_of(call)->snapshot, chance(20) ? roll(4000) : TB_NEVER);
+    uint64_t for_ms = chance(20) ? 1 + roll(4000) : TB_NEVER;
+    audit_lifetime(for_ms);
+    return tb_op_snapshot(call, order_of(call)->snapshot, for_ms);
 }
 
 static int call_destroy_snapshot(struct tb_call *call)
@@ -231,13 +233,23 @@ static void destroy_and_crash(void)
     calm_down();
     int volume = some_live_volume();
     struct host *host = owner_of(volume);
-    uint64_t commit = ledgers[volume].latest.number;
+    struct host *other = other_than(host);
     world.calm = false;
     destroy_volume(volume, false);
-    AWAIT(ledgers[volume].latest.number > commit, 60, "a destruction");
+    AWAIT(is_gone(&ledgers[volume]), 60, "a destruction");
     run_for(roll(5 * world.store_us));
     host_kill(host, true);
     oracle_crash(ledgers[volume].timeline, true);
+    /* Another pool finishes it, unless a clone still needs the packs. */
+    if (chance(50) && !ledgers[volume].latest.snapshots.words[0]) {
+        struct tb_object_key prefix = tb_packs_prefix(ledgers[volume].latest.volume_id);
+        run_for(TB_SECOND_US);
+        order_run(other->process, "gc", call_collect, (struct order){0}, true);
+        for (size_t i = 0; i < bucket.count; i++)
+            if (strstr(bucket.objects[i].key, prefix.text) && !bucket.objects[i].stray &&
+                !bucket_harm_of(bucket.objects[i].key))
+                fail("%s has outlasted its volume and a collection", bucket.objects[i].key);
+    }
     host_start(host, false);
     calm_down();
 }
@@ -325,6 +337,33 @@ static void roll_back(void)
     load_scan(host->process);
 }
 
+/* Evictions leave packs that only the checkpoint needs, and a rollback makes them live again. */
+static void roll_back_evictions(void)
+{
+    calm_down();
+    int volume = some_live_volume();
+    struct ledger *ledger = &ledgers[volume];
+    struct host *host = owner_of(volume);
+    must_set(host, volume, "checkpoint-interval=off");
+    must_set(host, volume, "snapshot-interval=off");
+    must_set(host, volume, "durability=local");
+    for (int round = 0; round < 2; round++) {
+        must_checkpoint(host, volume);
+        load_overwrite(host->process, volume, TB_OP_WRITE);
+    }
+    must_demote(host, volume);
+    must_set(host, volume, "checkpoint-interval=default");
+    host_close_view(host, volume);
+    ledger->rolling = true;
+    memcpy(ledger->roller, ledger->latest.owner, TB_ID_BYTES);
+    ledger->target = &ledger->checkpoint;
+    order_run(host->process, "rollback", call_rollback,
+              (struct order){.volume = volume, .snapshot = {volume_names[volume][0]}}, true);
+    ledger->rolling = false;
+    host_open_volumes(host);
+    load_scan(host->process);
+}
+
 /* To the oracle, what is cut off is written with zeros. */
 static void shrink(void)
 {
@@ -362,13 +401,15 @@ static void shrink(void)
 
 void history_mishap(void)
 {
-    uint64_t choice = roll(12);
+    uint64_t choice = roll(13);
     if (choice < 5)
         make_clone();
     else if (choice < 8)
         roll_back();
     else if (choice < 9)
         destroy_and_crash();
+    else if (choice < 10)
+        roll_back_evictions();
     else
         shrink();
 }
@@ -378,6 +419,20 @@ static void collect_everywhere(void)
     run_for(5 * TB_SECOND_US + 3 * world.keep_us);
     for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++)
         order_run(host->process, "gc", call_collect, (struct order){0}, true);
+}
+
+/* Whatever the clock has done, a schedule has taken the volume as it is now. */
+static void check_schedule(int volume)
+{
+    const struct tb_volume *copy = owner_of(volume)->process->views[volume].volume;
+    const struct image *image = &ledgers[volume].checkpoint;
+    if (copy->settings.snapshot_interval_ms == TB_NEVER ||
+        tb_is_zero(image->values, sizeof image->values))
+        return;
+    for (const struct sighting *it = sightings; it; it = it->older)
+        if (it->standing && it->volume == volume && image_equals(&it->image, image))
+            return;
+    fail("the schedule of volume %d has stopped", volume);
 }
 
 /* Schedules and expiry run out, every snapshot reads as it was taken, and what was cut off reads as
@@ -406,7 +461,7 @@ void history_settle(void)
         struct host *host = owner_of(it->volume);
         const struct tb_settings *settings = &host->process->views[it->volume].volume->settings;
         scheduled[it->volume] += it->snapshot.flags == TB_SNAPSHOT_SCHEDULED;
-        if (it->snapshot.expires_ms != TB_NEVER ||
+        if (it->snapshot.times.expires_ms != TB_NEVER ||
             (settings->snapshot_interval_ms != TB_NEVER &&
              scheduled[it->volume] > settings->snapshot_keep))
             fail("snapshot %s has outlived its time", it->snapshot.name);
@@ -414,4 +469,7 @@ void history_settle(void)
         load_scan_view(host->process, SNAPSHOT_VIEW);
         host_close_view(host, SNAPSHOT_VIEW);
     }
+    for (int volume = 0; volume < VOLUMES; volume++)
+        if (owner_of(volume))
+            check_schedule(volume);
 }

@@ -9,7 +9,7 @@ struct reader {
     struct image *image;
     struct tb_chain chain;
     struct tb_table layers; /* the map's keys, to entries */
-    struct tb_entry entries[4 * CLUSTERS * CLUSTER_EXTENTS];
+    struct tb_entry entries[8 * CLUSTERS * CLUSTER_EXTENTS];
 };
 
 uint64_t key_hash(const char *key)
@@ -28,25 +28,58 @@ static const uint8_t *stored_at(struct reader *reader, struct tb_pointer pointer
     return object->data + pointer.offset_bytes;
 }
 
-static void read_tree(struct reader *reader, uint8_t kind, uint32_t level, uint64_t index,
-                      struct tb_entry link)
+/* The keys of a tree that a page is read for. They go into the map `shift` higher. */
+struct part {
+    uint8_t kind;
+    uint64_t first;
+    uint64_t end;
+    uint64_t shift;
+};
+
+static void read_tree(struct reader *reader, struct part part, uint32_t level,
+                      struct tb_entry link);
+
+/* An indirect entry stands for the same keys under the page that it points to. */
+static void read_indirect(struct reader *reader, struct part part, struct tb_entry entry)
+{
+    if (entry.words[4] & TB_INDIRECT_TOP_LAYER) {
+        uint64_t layer_key = part.first - tb_key_to_extent(part.first);
+        part = (struct part){part.kind, part.first - layer_key, part.end - layer_key,
+                             part.shift + layer_key};
+    }
+    read_tree(reader, part, tb_indirect_level(entry), entry);
+}
+
+static void read_tree(struct reader *reader, struct part part, uint32_t level, struct tb_entry link)
 {
     struct tb_pointer pointer = tb_entry_pointer(link);
     struct tb_entry entries[TB_PAGE_ENTRIES];
-    struct tb_frame frame = {.id = pointer.id, .key = tb_page_key(level, index), .kind = kind};
     if (!pointer.id)
         return;
+    uint64_t span = tb_entry_span(level);
+    uint64_t index = part.first / span / TB_PAGE_ENTRIES;
+    struct tb_frame frame = {.id = pointer.id, .key = tb_page_key(level, index), .kind = part.kind};
     if (tb_page_decode(cipher, frame, stored_at(reader, pointer), pointer.length_bytes, entries) <
         0)
         fail("a page of a root is damaged");
-    for (uint64_t i = 0; i < TB_PAGE_ENTRIES; i++) {
-        uint64_t key = index << TB_PAGE_SHIFT | i;
-        if (entries[i].words[0] && level > 0) {
-            read_tree(reader, kind, level - 1, key, entries[i]);
-        } else if (entries[i].words[0] && kind == TB_FRAME_MAP) {
+    for (uint64_t i = 0, next; i < TB_PAGE_ENTRIES; i = next) {
+        bool indirect = tb_entry_is_indirect(entries[i]);
+        for (next = i + 1; indirect && next < TB_PAGE_ENTRIES &&
+                           memcmp(&entries[next], &entries[i], sizeof *entries) == 0;)
+            next++;
+        struct part under = {part.kind, tb_max(part.first, (index * TB_PAGE_ENTRIES + i) * span),
+                             tb_min(part.end, (index * TB_PAGE_ENTRIES + next) * span), part.shift};
+        if (!entries[i].words[0] || under.first >= under.end)
+            continue;
+        if (indirect) {
+            read_indirect(reader, under, entries[i]);
+        } else if (level > 0) {
+            read_tree(reader, under, level - 1, entries[i]);
+        } else if (part.kind == TB_FRAME_MAP) {
             TB_ASSERT(reader->layers.count < TB_COUNT(reader->entries));
             reader->entries[reader->layers.count] = entries[i];
-            tb_table_put(&reader->layers, key, (uintptr_t)&reader->entries[reader->layers.count]);
+            tb_table_put(&reader->layers, under.first + part.shift,
+                         (uintptr_t)&reader->entries[reader->layers.count]);
         }
     }
 }
@@ -61,8 +94,10 @@ static void read_extent(struct reader *reader, uint32_t first_cell)
     for (uint32_t layer = 1; top && layer <= depth + 1; layer++) {
         const struct tb_entry *entry =
             layer > depth ? top : tb_table_pointer(&reader->layers, tb_layer_key(extent, layer));
-        if (!entry)
+        if (!entry && layer > 1)
             fail("a root lacks a layer of extent %ju", (uintmax_t)extent);
+        if (!entry) /* the extent was zero under an unreadable page */
+            continue;
         struct tb_pointer pointer = tb_entry_pointer(*entry);
         struct tb_frame frame = {.id = pointer.id, .key = extent};
         if (tb_frame_decode(cipher, &frame, stored_at(reader, pointer), pointer.length_bytes, plain,
@@ -81,8 +116,10 @@ void image_read(struct image *image, const struct tb_commit *commit, const struc
     tb_table_clear(&image->needed);
     image->live_bytes = 0;
     image->size_bytes = root->size_bytes;
-    read_tree(&reader, TB_FRAME_MAP, root->map.height - 1, 0, root->map.top);
-    read_tree(&reader, TB_FRAME_TABLE, root->table.height - 1, 0, root->table.top);
+    read_tree(&reader, (struct part){TB_FRAME_MAP, 0, TB_NEVER, 0}, root->map.height - 1,
+              root->map.top);
+    read_tree(&reader, (struct part){TB_FRAME_TABLE, 0, TB_NEVER, 0}, root->table.height - 1,
+              root->table.top);
     if (root->heat.words[0])
         stored_at(&reader, tb_entry_pointer(root->heat));
     for (uint32_t cell = 0; cell < CELLS; cell += EXTENT_SECTORS)

@@ -1,6 +1,6 @@
 /* The users: requests, and their bookkeeping with the oracle. Two writes never race for one sector,
  * but all else may race, within one extent too. */
-#include "sim.h"
+#include "mishaps.h"
 
 struct job {
     struct tb_request request;
@@ -309,4 +309,35 @@ void load_mend(struct process *process, int volume, const struct tb_runs *lost)
             process->jobs->excused = process->jobs->request.flags & TB_REQUEST_FUA;
         AWAIT(!process->jobs, 600, "a write over lost data");
     }
+}
+
+void load_extent(struct process *process, int volume, enum tb_op op, uint32_t cell)
+{
+    submit(process, volume, op, cell, EXTENT_SECTORS, NULL);
+}
+
+void load_must(struct process *process, int volume, enum tb_op op, uint32_t cell, uint32_t count,
+               uint64_t seconds)
+{
+    const struct job *before = process->jobs;
+    bool done = false;
+    submit(process, volume, op, cell, count, &done);
+    if (process->jobs != before)
+        AWAIT(done, seconds, "a request that nothing should hold up");
+}
+
+void load_overwrite(struct process *process, int volume, enum tb_op op)
+{
+    for (uint32_t cell = 0; cell < CELLS; cell += EXTENT_SECTORS)
+        load_must(process, volume, op, cell, EXTENT_SECTORS, 600);
+}
+
+void load_trim_all(struct process *process, int volume)
+{
+    const struct job *before = process->jobs;
+    struct tb_volume *copy = process->views[volume].volume;
+    bool done = false;
+    submit(process, volume, TB_OP_ZERO, 0, CELLS, &done);
+    TB_ASSERT(process->jobs != before && process->jobs->count == cells_within(copy->size_bytes));
+    AWAIT(done, 600, "a trim of the whole volume");
 }

@@ -1,5 +1,7 @@
 /* What every story is made of: load, faults, crashes, and the calm after them. */
-#include "sim.h"
+#include "mishaps.h"
+
+#define DAY_MS ((int64_t)86400 * 1000)
 
 struct host hosts[HOSTS];
 
@@ -35,6 +37,8 @@ void bustle(uint64_t actions)
     uint64_t pause_us = chance(50) ? 300 : world.store_us;
     while (actions-- > 0) {
         struct host *host = &hosts[hosts[1].process && chance(50)];
+        if (roll(300) == 0)
+            world.clock_error_ms = chance(30) ? 0 : ((int64_t)roll(61) - 30) * DAY_MS;
         if (chance(8))
             operate(host);
         else if (world.history && chance(8))

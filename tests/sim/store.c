@@ -1,6 +1,6 @@
 /* An object store that can fail any call, stall, lose its reply, garble a body, or act on a request
  * long after its sender has given up. */
-#include "sim.h"
+#include "mishaps.h"
 
 #define STALL_US (10 * TB_SECOND_US)
 
@@ -31,6 +31,48 @@ struct flight {
 
 struct bucket bucket;
 static struct flight *flights;
+static struct bucket elsewhere; /* the store that requests do not go to */
+static bool away;
+static struct tb_table harms; /* in the real store, by the hashes of keys */
+static struct tb_object_key refused;
+
+enum harm bucket_harm_of(const char *key)
+{
+    return away || harms.count == 0 ? UNHARMED : (enum harm)tb_table_get(&harms, key_hash(key));
+}
+
+void bucket_harm(const char *key, enum harm harm)
+{
+    if (harm)
+        trace("store: %s is %s", key, harm == LOST ? "lost" : "damaged");
+    tb_table_put(&harms, key_hash(key), harm);
+}
+
+void bucket_heal(void)
+{
+    tb_table_clear(&harms);
+}
+
+static void exchange(void)
+{
+    struct bucket other = elsewhere;
+    other.requests = bucket.requests;
+    elsewhere = bucket;
+    bucket = other;
+    away = !away;
+}
+
+void bucket_swap(bool to_away)
+{
+    trace("store: it is %s", to_away ? "swapped for another" : "back");
+    if (away != to_away)
+        exchange();
+}
+
+void bucket_refuse(const char *prefix)
+{
+    tb_format(refused.text, sizeof refused.text, "%s", prefix ? prefix : "");
+}
 
 static size_t lower_bound(const char *key)
 {
@@ -47,11 +89,9 @@ struct object *bucket_find(const char *key)
                                                                          : NULL;
 }
 
-static enum tb_store_result put(const struct tb_store_request *request, bool alive)
+static struct object *insert(const struct tb_store_request *request)
 {
     struct object *object = bucket_find(request->key);
-    if (object && request->if_absent)
-        return TB_STORE_EXISTS;
     if (!object) {
         size_t at = lower_bound(request->key);
         bucket.objects = tb_realloc(bucket.objects, (bucket.count + 1) * sizeof *object);
@@ -62,15 +102,35 @@ static enum tb_store_result put(const struct tb_store_request *request, bool ali
     }
     object->bytes = request->length_bytes;
     object->data = memcpy(tb_realloc(object->data, object->bytes), request->data, object->bytes);
-    audit_put(object, alive);
+    return object;
+}
+
+static enum tb_store_result put(const struct tb_store_request *request, bool alive)
+{
+    if (request->if_absent && bucket_find(request->key) && bucket_harm_of(request->key) != LOST)
+        return TB_STORE_EXISTS;
+    struct object *object = insert(request);
+    if (!away) {
+        audit_put(object, alive);
+        bucket_harm(request->key, UNHARMED);
+    } else if (request->key[0] == 'p') {
+        /* To the real store, a pack that has gone astray is a lost one. */
+        exchange();
+        if (!bucket_find(request->key))
+            bucket_harm(insert(request)->key, LOST);
+        exchange();
+    }
     return TB_STORE_OK;
 }
 
 static enum tb_store_result get(struct tb_store_request *request, bool garble)
 {
     const struct object *object = bucket_find(request->key);
-    if (!object || object->unreadable)
-        return object && object->bytes % 2 ? TB_STORE_ARCHIVED : TB_STORE_MISSING;
+    enum harm harm = bucket_harm_of(request->key);
+    if (!object || harm == LOST)
+        return TB_STORE_MISSING;
+    if (object->unreadable)
+        return object->bytes % 2 ? TB_STORE_ARCHIVED : TB_STORE_MISSING;
     if (garble && chance(40)) {
         const struct object *other = &bucket.objects[roll(bucket.count)];
         object = other->key[0] == 'p' ? other : object;
@@ -79,6 +139,8 @@ static enum tb_store_result get(struct tb_store_request *request, bool garble)
     uint64_t at = tb_min(request->offset_bytes, object->bytes);
     request->got_bytes = tb_min(request->length_bytes, object->bytes - at);
     memcpy(request->data, object->data + at, request->got_bytes);
+    for (uint64_t i = 0; harm == DAMAGED && i < request->got_bytes; i++)
+        ((uint8_t *)request->data)[i] ^= (at + i) % 16 == 15;
     if (garble && request->got_bytes && chance(50))
         ((uint8_t *)request->data)[roll(request->got_bytes)] ^= 0x10;
     else if (garble)
@@ -86,13 +148,17 @@ static enum tb_store_result get(struct tb_store_request *request, bool garble)
     return TB_STORE_OK;
 }
 
-static void erase(const struct tb_store_request *request, bool some)
+static void erase(const struct flight *flight, const struct tb_store_request *request)
 {
     for (uint32_t i = 0; i < request->object_count; i++) {
         struct object *object = bucket_find(request->objects[i].key);
-        if (!object || (some && chance(50)))
+        if (!object || (flight->fate != WORKS && chance(50)))
             continue;
-        audit_delete(object->key);
+        if (!away) {
+            audit_delete_by(object->key,
+                            flight->request && !flight->process->dead ? flight->process : NULL);
+            bucket_harm(object->key, UNHARMED);
+        }
         free(object->data);
         memmove(object, object + 1,
                 (size_t)(&bucket.objects[--bucket.count] - object) * sizeof *object);
@@ -114,6 +180,8 @@ static void list(struct tb_store_request *request)
          at++) {
         struct tb_store_object found = {.size_bytes = bucket.objects[at].bytes};
         memcpy(found.key, bucket.objects[at].key, sizeof found.key);
+        if (bucket_harm_of(found.key) == LOST)
+            continue;
         if (request->folders)
             found.key[prefix_bytes + strcspn(found.key + prefix_bytes, "/") + 1] = '\0';
         if (request->object_count &&
@@ -135,7 +203,7 @@ static enum tb_store_result act(struct flight *flight, struct tb_store_request *
     case TB_STORE_PUT:
         return put(request, flight->request && !flight->process->dead);
     case TB_STORE_DELETE:
-        erase(request, flight->fate != WORKS);
+        erase(flight, request);
         return flight->fate == WORKS ? TB_STORE_OK : TB_STORE_REFUSED;
     case TB_STORE_LIST:
         list(request);
@@ -198,6 +266,9 @@ static void arrive(void *argument, uint64_t tag)
 static enum fate choose_fate(const struct tb_store_request *request)
 {
     if (world.outage && (world.outage != STORE_NO_PUTS || request->op == TB_STORE_PUT))
+        return FAILS;
+    if (refused.text[0] && request->op == TB_STORE_PUT &&
+        strncmp(request->key, refused.text, strlen(refused.text)) == 0)
         return FAILS;
     if (!chance(world.store_faults))
         return WORKS;
@@ -278,4 +349,7 @@ void bucket_reset(void)
     }
     while (bucket.count > 0)
         free(bucket.objects[--bucket.count].data);
+    while (elsewhere.count > 0)
+        free(elsewhere.objects[--elsewhere.count].data);
+    bucket_heal();
 }

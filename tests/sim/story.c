@@ -1,6 +1,6 @@
 /* One seed's story: rounds of load and faults, each ended by a mishap, and then a calm in which
  * everything must come right. */
-#include "sim.h"
+#include "mishaps.h"
 
 /* The disk is used elsewhere, and comes back to a tail that has not seen that. */
 static void lend_disk(struct host *host)
@@ -71,6 +71,8 @@ static void hand_over(int volume, bool destroying)
     bustle(10);
     struct order order =
         destroying ? (struct order){.volume = volume} : checkpoint_order(old, volume);
+    AWAIT(!old->process->orders, 3600, "orders");
+    const struct tb_settings settings = old->process->views[volume].volume->settings;
     host_close_volume(old, volume);
     world.store_faults = (uint32_t)roll(20);
     world.calm = false;
@@ -81,6 +83,10 @@ static void hand_over(int volume, bool destroying)
     host_open_volumes(old);
     host_open_volumes(new);
     calm_down();
+    const struct tb_settings *now = &owner_of(volume)->process->views[volume].volume->settings;
+    if (!destroying && (now->durability != settings.durability ||
+                        now->snapshot_interval_ms != settings.snapshot_interval_ms))
+        fail("volume %d has lost its settings on the way", volume);
 }
 
 /* Packs that cannot be read block no checkpoint, and cost nothing once they are back. */
@@ -109,6 +115,21 @@ static void hide_packs(int volume)
         bucket.objects[i].unreadable = false;
 }
 
+static void surroundings_mishap(int volume)
+{
+    uint64_t choice = roll(100);
+    if (choice < 40)
+        lose_objects(volume);
+    else if (choice < 55)
+        lose_latest_commit(volume);
+    else if (choice < 72)
+        swap_store();
+    else if (choice < 92 || !world.mirrors)
+        sicken_volume(volume);
+    else
+        crowd_cold_reads(volume);
+}
+
 static void mishap(void)
 {
     struct host *host = &hosts[hosts[1].process && chance(50)];
@@ -118,6 +139,8 @@ static void mishap(void)
         devices_mishap(host);
     else if (world.history && chance(50))
         history_mishap();
+    else if (chance(35))
+        surroundings_mishap(volume);
     else if (choice < 4)
         lend_disk(host);
     else if (choice < 60)
@@ -180,7 +203,7 @@ static void choose_world(void)
     tb_format(world.settings, sizeof world.settings,
               "cold=file:///model\nextent-size=16k\npack-size=64k\ncheckpoint-interval=%s\n%s"
               "map-cache=%s\ncompression-level=%s\ncold-timeout=8s\n%ssnapshot-keep=2\n%s"
-              "copies=%d\ndevice-timeout=2s\nmin-warm-age=2s\nmigrate-rate=%s\n",
+              "delete-grace=3s\ncopies=%d\ndevice-timeout=2s\nmin-warm-age=2s\nmigrate-rate=%s\n",
               interval, cooling, cache, level, key, world.keep_us ? "keep-checkpoints=3s\n" : "",
               1 + world.mirrors, rate);
 }
@@ -203,6 +226,8 @@ void story_run(void)
         else
             mishap();
     }
+    if (!hosts[1].process && !world.devices && chance(30))
+        copy_host();
     settle();
 
     for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++)

@@ -1,5 +1,5 @@
 /* Time, chance, and the order in which things happen. */
-#include "sim.h"
+#include "mishaps.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -20,6 +20,10 @@ static struct happening *heap;
 static size_t heap_count;
 static size_t heap_capacity;
 static uint64_t serial;
+
+static const struct process *frozen;
+static struct happening *put_off; /* what it would have run, in order */
+static size_t put_off_count;
 
 uint64_t roll(uint64_t below)
 {
@@ -96,11 +100,35 @@ void run_for(uint64_t us)
         continue;
 }
 
+/* Returns whether the loop is frozen. */
+static bool put_off_for(const struct loop *loop, struct happening happening)
+{
+    if (!frozen || loop->process != frozen)
+        return false;
+    put_off = tb_realloc(put_off, (put_off_count + 1) * sizeof *put_off);
+    put_off[put_off_count++] = happening;
+    return true;
+}
+
+void world_freeze(const struct process *process)
+{
+    frozen = process;
+}
+
+void world_thaw(void)
+{
+    frozen = NULL;
+    for (size_t i = 0; i < put_off_count; i++)
+        put_off[i].run(put_off[i].argument, put_off[i].tag);
+    put_off_count = 0;
+}
+
 static void run_event(void *argument, uint64_t tag)
 {
     struct tb_event *event = argument;
-    (void)tag;
-    event->run(event);
+    if (!put_off_for(TB_CONTAINER(event->loop, struct loop, loop),
+                     (struct happening){.run = run_event, argument, tag}))
+        event->run(event);
 }
 
 /* In order on one loop, while the loops fall behind each other at random. */
@@ -115,7 +143,8 @@ static void post(struct tb_loop *base, struct tb_event *event)
 static void ring(void *argument, uint64_t tag)
 {
     struct loop *loop = argument;
-    if (tag == loop->alarm_serial)
+    if (tag == loop->alarm_serial &&
+        !put_off_for(loop, (struct happening){.run = ring, argument, tag}))
         loop->alarm->run(loop->alarm);
 }
 

@@ -1,0 +1,121 @@
+/* Finishing destroys that were cut short between the commit and the tombstone.
+ *
+ * Packs with no live volume prove nothing, since commits can be lost. So a volume is buried only on
+ * finding the commit that destroyed it, followed by one of another volume or of none. Without that
+ * second commit, an owner that never heard of the first would bring the volume back. */
+#include "cold/holds.h"
+
+#define ID_CHARS ((size_t)2 * TB_ID_BYTES)
+
+struct search {
+    struct tb_chain chain; /* of the name that is being looked into */
+    const struct tb_asker *asker;
+    const struct tb_table *known;
+    struct tb_table suspects; /* by tb_volume_id_hash: they have objects, and may be destroyed */
+    struct tb_commit before;  /* the commit that was read last, of those of one name */
+};
+
+/* The id that a key ends with, less a folder's slash. */
+static uint64_t id_hash_of(const char *key)
+{
+    size_t length = strlen(key);
+    length -= length > 0 && key[length - 1] == '/';
+    return length < ID_CHARS ? 0 : tb_checksum(key + length - ID_CHARS, ID_CHARS, 0);
+}
+
+static int suspect(void *context, const struct tb_store_object *object)
+{
+    struct search *search = context;
+    uint64_t hash = id_hash_of(object->key);
+    tb_table_put(&search->suspects, hash, hash && !tb_table_get(search->known, hash));
+    return 0;
+}
+
+static int clear(void *context, const struct tb_store_object *object)
+{
+    struct search *search = context;
+    tb_table_put(&search->suspects, id_hash_of(object->key), 0);
+    return 0;
+}
+
+static bool is_suspect(const struct search *search, const struct tb_commit *commit)
+{
+    return commit->state == TB_COMMIT_DESTROYED &&
+           tb_table_get(&search->suspects, tb_volume_id_hash(commit->volume_id));
+}
+
+static bool is_same_volume(const struct tb_commit *a, const struct tb_commit *b)
+{
+    return memcmp(a->volume_id, b->volume_id, TB_ID_BYTES) == 0;
+}
+
+/* The chain's commit is the latest, and has been read before the listing. */
+static int visit_commit(void *context, const struct tb_store_object *object)
+{
+    struct search *search = context;
+    struct tb_chain *chain = &search->chain;
+    struct tb_commit commit;
+    uint64_t number;
+    if (!tb_commit_key_parse(chain, object->key, &number) || number > chain->commit.number)
+        return 0;
+    int result = tb_chain_read(chain, number, &commit, search->asker);
+    if (result < 0)
+        return tb_is_damage(result) ? 0 : result;
+    const struct tb_commit *before = &search->before;
+    if (is_suspect(search, before) && before->number + 1 == number &&
+        !is_same_volume(before, &commit) && !is_same_volume(before, &chain->commit)) {
+        tb_table_put(&search->suspects, tb_volume_id_hash(before->volume_id), 0);
+        result = tb_bury(chain, before, search->asker);
+    }
+    search->before = commit;
+    return result;
+}
+
+static int read_latest(struct search *search, const struct tb_store_object *folder)
+{
+    struct tb_chain *chain = &search->chain;
+    if (search->suspects.count == 0 || !tb_volume_folder_parse(chain, folder->key))
+        return -ENOENT;
+    return tb_chain_latest(chain, &chain->commit, search->asker);
+}
+
+static int settle_latest(void *context, const struct tb_store_object *folder)
+{
+    struct search *search = context;
+    const struct tb_commit *latest = &search->chain.commit;
+    int result = read_latest(search, folder);
+    if (result == 0 && is_suspect(search, latest))
+        result = tb_chain_fence(&search->chain, search->asker);
+    else if (result == 0)
+        tb_table_put(&search->suspects, tb_volume_id_hash(latest->volume_id), 0);
+    return tb_is_damage(result) || result == -EEXIST ? 0 : result;
+}
+
+static int bury_earlier(void *context, const struct tb_store_object *folder)
+{
+    struct search *search = context;
+    int result = read_latest(search, folder);
+    if (result < 0)
+        return tb_is_damage(result) ? 0 : result;
+    struct tb_object_key prefix = tb_commits_prefix(&search->chain);
+    search->before = (struct tb_commit){0};
+    return tb_chain_list(&search->chain, prefix.text, false, visit_commit, search, search->asker);
+}
+
+int tb_bury_leftovers(struct tb_chain *chain, const struct tb_table *known,
+                      const struct tb_asker *asker)
+{
+    struct search search = {
+        {.cold = chain->cold, .counters = chain->counters}, asker, .known = known};
+    int result = tb_chain_list(chain, TB_PACKS_PREFIX, true, suspect, &search, asker);
+    if (result == 0)
+        result = tb_chain_list(chain, TB_HOLDS_PREFIX, false, suspect, &search, asker);
+    if (result == 0 && search.suspects.count > 0)
+        result = tb_chain_list(chain, TB_TOMBSTONES_PREFIX, false, clear, &search, asker);
+    if (result == 0 && search.suspects.count > 0)
+        result = tb_chain_list(chain, TB_VOLUMES_PREFIX, true, settle_latest, &search, asker);
+    if (result == 0 && search.suspects.count > 0)
+        result = tb_chain_list(chain, TB_VOLUMES_PREFIX, true, bury_earlier, &search, asker);
+    tb_table_clear(&search.suspects);
+    return result;
+}

@@ -1,0 +1,151 @@
+/* Writing and finding the copies of commits in packs. */
+#include "cold/successor.h"
+
+#define MAX_UPLOADS    64 /* the newest, which are looked into */
+#define MAX_META_BYTES (64 * TB_MIB)
+#define ATTEMPTS       3
+
+size_t tb_commit_copy_encode(const struct tb_cipher *cipher, const struct tb_commit *commit,
+                             uint64_t frame_id, uint8_t *stored)
+{
+    uint8_t plain[TB_COMMIT_BYTES];
+    struct tb_frame frame = {.id = frame_id,
+                             .kind = TB_FRAME_COMMIT,
+                             .plain_bytes = (uint32_t)tb_commit_encode(*commit, plain)};
+    tb_frame_encode(cipher, &frame, plain, 0, stored);
+    return frame.stored_bytes;
+}
+
+/* The packs of one attempt at a commit, which share a nonce. */
+struct upload {
+    struct tb_pack_name last;
+    uint64_t last_bytes;
+    uint32_t count;
+};
+
+static int count_pack(void *context, struct tb_pack_name name, uint64_t size_bytes)
+{
+    struct upload *upload = context;
+    upload->count += name.nonce == upload->last.nonce && size_bytes > 0;
+    return 0;
+}
+
+int tb_commit_has_new_packs(struct tb_chain *chain, const struct tb_commit *commit, bool *has,
+                            const struct tb_asker *asker)
+{
+    struct upload upload = {.last.nonce = commit->new_packs_nonce};
+    int result = commit->new_packs ? tb_chain_list_own_packs(chain, chain->commit.next_pack,
+                                                             count_pack, &upload, asker)
+                                   : 0;
+    *has = upload.count >= commit->new_packs;
+    return result;
+}
+
+struct search {
+    struct tb_chain *chain;
+    const struct tb_asker *asker;
+    struct tb_successors *found;
+    struct upload uploads[MAX_UPLOADS]; /* newest first */
+    size_t count;
+};
+
+static int note_pack(void *context, struct tb_pack_name name, uint64_t size_bytes)
+{
+    struct search *search = context;
+    struct tb_successors *found = search->found;
+    if (name.epoch < search->chain->commit.epoch)
+        return 0;
+    found->any = true;
+    found->next_pack = tb_max(found->next_pack, name.number + 1);
+    found->epoch = (uint32_t)tb_max(found->epoch, name.epoch);
+
+    size_t at = 0;
+    while (at < search->count && search->uploads[at].last.nonce != name.nonce)
+        at++;
+    struct upload upload = {name, size_bytes,
+                            1 + (at < search->count ? search->uploads[at].count : 0)};
+    search->count += at == search->count && at < MAX_UPLOADS;
+    memmove(search->uploads + 1, search->uploads, tb_min(at, MAX_UPLOADS - 1) * sizeof upload);
+    search->uploads[0] = upload;
+    return 0;
+}
+
+static void weigh_copy(struct search *search, const struct upload *upload,
+                       const struct tb_commit *copy)
+{
+    const struct tb_commit *known = &search->chain->commit;
+    struct tb_successors *found = search->found;
+    bool follows = copy->number > known->number + 1 ||
+                   (copy->number == known->number + 1 && copy->parent_nonce == known->nonce);
+    if (!follows || memcmp(copy->volume_id, known->volume_id, TB_ID_BYTES) != 0)
+        return;
+    found->proven = tb_max(found->proven, copy->number - 1);
+    if (upload->count >= copy->new_packs && copy->number > found->newest.number)
+        found->newest = *copy;
+}
+
+static int read_frames(struct search *search, const struct upload *upload, const uint8_t *stored,
+                       size_t bytes)
+{
+    struct tb_successors *found = search->found;
+    struct tb_frame frame;
+    for (size_t at = 0; at < bytes; at += frame.stored_bytes) {
+        if (tb_frame_inspect(&frame, stored + at, bytes - at) < 0)
+            return -EBADMSG;
+        if (frame.kind == TB_FRAME_SNAPSHOTS && !found->list.words[0])
+            found->list = tb_pointer_entry(
+                (struct tb_pointer){frame.id, upload->last, .length_bytes = frame.stored_bytes});
+        if (frame.kind != TB_FRAME_COMMIT)
+            continue;
+        uint8_t plain[TB_COMMIT_BYTES];
+        struct tb_commit copy;
+        if (tb_frame_decode(search->chain->cold->cipher, &frame, stored + at, bytes - at, plain,
+                            sizeof plain) < 0 ||
+            tb_commit_decode(&copy, plain, frame.plain_bytes) < 0)
+            return -EBADMSG;
+        weigh_copy(search, upload, &copy);
+        return 0;
+    }
+    return -EBADMSG;
+}
+
+static int get(struct search *search, const struct upload *upload, void *data, size_t bytes)
+{
+    struct tb_object_key key = tb_pack_key(search->chain, upload->last);
+    struct tb_store_request request = {
+        .op = TB_STORE_GET, .key = key.text, .data = data, .length_bytes = bytes};
+    int result = tb_chain_ask(search->chain, &request, search->asker);
+    return result == 0 && request.got_bytes < bytes ? -EBADMSG : result;
+}
+
+/* An upload that ends with a pack of data was cut short. Only such a pack is ever archived. */
+static int examine(struct search *search, const struct upload *upload)
+{
+    uint8_t head[TB_FRAME_HEAD_BYTES];
+    size_t bytes = tb_clamp(upload->last_bytes, 1, MAX_META_BYTES);
+    int result = -EBADMSG;
+    for (int attempt = 0; attempt < ATTEMPTS && result == -EBADMSG; attempt++) {
+        result = get(search, upload, head, sizeof head);
+        if (result < 0 || tb_frame_peek_kind(head) <= TB_FRAME_MASKED)
+            continue;
+        uint8_t *stored = tb_realloc(NULL, bytes);
+        result = get(search, upload, stored, bytes);
+        if (result == 0)
+            result = read_frames(search, upload, stored, bytes);
+        free(stored);
+    }
+    search->found->unexplained |= result == -EBADMSG;
+    return tb_is_damage(result) || result == -ENOMEDIUM ? 0 : result;
+}
+
+int tb_successors_find(struct tb_chain *chain, struct tb_successors *found,
+                       const struct tb_asker *asker)
+{
+    struct search search = {chain, asker, found, .count = 0};
+    *found = (struct tb_successors){0};
+    int result = tb_chain_list_own_packs(chain, chain->commit.next_pack, note_pack, &search, asker);
+    /* Pack numbers only grow, so nothing before a whole copy is newer than it. */
+    for (size_t i = 0; i < search.count && result == 0 && !found->newest.number; i++)
+        result = examine(&search, &search.uploads[i]);
+    return result;
+}

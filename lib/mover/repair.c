@@ -1,0 +1,447 @@
+/* Putting back what the store has lost, from the hot tier and the caches. */
+#include "cold/holds.h"
+#include "mover/shipment.h"
+
+#define BATCH_PAGES    512
+#define YIELD_EXTENTS  1024
+#define MAX_UNREADABLE 1024
+#define DELAY_US       (100 * TB_MS_US) /* for other signs of the same loss */
+#define MIN_REST_US    TB_SECOND_US
+#define REST_FACTOR    20 /* times as long as a scan has taken, until the next */
+
+void tb_repair_schedule(struct tb_volume *volume)
+{
+    struct tb_repair *repair = &volume->repair;
+    repair->due_us =
+        tb_min(repair->due_us, tb_max(tb_pool_us(volume->pool) + DELAY_US, repair->rest_us));
+    tb_janitor_wake(volume);
+}
+
+uint64_t tb_repair_due_us(const struct tb_volume *volume)
+{
+    uint64_t upkeep_ms =
+        tb_later_ms(volume->repair.scanned_ms, volume->pool->settings.upkeep_interval_ms);
+    return tb_min(volume->repair.due_us, tb_uptime_to_us(volume, upkeep_ms));
+}
+
+void tb_repair_note_read(struct tb_volume *volume, uint64_t extent, int result)
+{
+    struct tb_repair *repair = &volume->repair;
+    if (result == 0 && repair->unreadable.count > 0)
+        tb_set_remove(&repair->unreadable, extent);
+    else if (result == -EBADMSG && repair->unreadable.count < MAX_UNREADABLE)
+        tb_set_add(&repair->unreadable, extent);
+    else if (result == -ENOENT && !repair->missing)
+        tb_repair_schedule(volume);
+}
+
+int tb_repair_check_complete(const struct tb_volume *volume, struct tb_error *error)
+{
+    const struct tb_repair *repair = &volume->repair;
+    if (!repair->missing || volume->state != TB_VOLUME_ACTIVE)
+        return 0;
+    if (repair->problem.code)
+        return tb_fail(error, -ENOENT, "%s", repair->problem.message);
+    return tb_fail(error, -ENOENT, "the store lacks objects of volume %s; run `tierblk check %s`",
+                   volume->chain.name, volume->chain.name);
+}
+
+int tb_repair_check_readable(const struct tb_volume *volume, struct tb_error *error)
+{
+    uint64_t extent = tb_set_next(&volume->repair.unreadable, 0);
+    if (extent == TB_NEVER)
+        return 0;
+    return tb_fail(error, -EBADMSG,
+                   "volume %s is damaged in the store at byte %ju; run `tierblk check %s --data`",
+                   volume->chain.name, (uintmax_t)(extent * volume->pool->extent_bytes),
+                   volume->chain.name);
+}
+
+/* Slots. */
+
+/* It stays sealed, so a write still unseals it. One that is being filled has no content yet. */
+static bool make_dirty(struct tb_volume *volume, uint32_t slot)
+{
+    struct tb_pool *pool = volume->pool;
+    if (slot == TB_NO_SLOT || !tb_resident_is(pool, slot, TB_SLOT_RECORDED) ||
+        tb_resident_needs_salvage(pool, slot))
+        return false;
+    tb_resident_set_dirty(pool, slot, true);
+    return true;
+}
+
+bool tb_repair_extent(struct tb_volume *volume, uint64_t extent)
+{
+    uint32_t slot = tb_resident_find(volume, extent);
+    bool whole = slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL) &&
+                 make_dirty(volume, slot);
+    if (!whole && !tb_runs_cover(&volume->zeros, extent))
+        return false;
+    tb_cut_note_change(volume);
+    return true;
+}
+
+/* Tells which slots have the last copy of their extents. */
+struct marking {
+    struct tb_volume *volume;
+    const struct tb_asker *asker;
+    const struct tb_missing *missing; /* with NULL, those that the checkpoint lacks do */
+    uint64_t gap_end;                 /* the head's map is unreadable up to here */
+    bool any;
+    bool sealed; /* one of them would come back from a restart as clean */
+};
+
+/* A partly valid slot has only what the extent's top frame has. */
+static int is_in_missing_pack(struct marking *it, uint64_t extent, struct tb_pointer top, bool *is)
+{
+    struct tb_volume *volume = it->volume;
+    uint32_t slot = tb_resident_find(volume, extent);
+    bool full = slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL);
+    int result = 0;
+    *is = top.id && tb_set_has(&it->missing->packs, top.pack.number);
+    for (uint32_t layer = full ? top.depth : 0; layer > 0 && !*is && result == 0; layer--) {
+        struct tb_pointer under;
+        result = tb_map_get(&volume->chain, volume->chain.commit.head.map,
+                            tb_layer_key(extent, layer), &under, it->asker);
+        *is = under.id && tb_set_has(&it->missing->packs, under.pack.number);
+    }
+    return result;
+}
+
+static int is_last_copy(struct marking *it, uint64_t extent, bool *is)
+{
+    struct tb_chain *chain = &it->volume->chain;
+    struct tb_entry entry;
+    uint64_t key = extent;
+    uint64_t gap_end;
+    *is = true;
+    if (extent < it->gap_end)
+        return 0;
+    int result =
+        tb_tree_seek(chain, chain->commit.head.map, &key, tb_round_up(extent + 1, TB_PAGE_ENTRIES),
+                     &entry, &gap_end, it->asker);
+    if (tb_is_damage(result) && key == extent) {
+        it->gap_end = gap_end;
+        return 0;
+    }
+    if (result < 0 && !tb_is_damage(result))
+        return result;
+    struct tb_pointer top = key == extent ? tb_entry_pointer(entry) : (struct tb_pointer){0};
+    struct tb_pointer saved;
+    if (it->missing) {
+        result = is_in_missing_pack(it, extent, top, is);
+    } else {
+        result = tb_map_get(chain, chain->commit.checkpoint.map, extent, &saved, it->asker);
+        *is = saved.id != top.id;
+    }
+    *is |= tb_is_damage(result);
+    return tb_is_damage(result) ? 0 : result;
+}
+
+static int mark_last_copies(struct marking *it)
+{
+    struct tb_volume *volume = it->volume;
+    struct tb_pool *pool = volume->pool;
+    uint64_t step = 0;
+    TB_SET_EACH (extent, &volume->hot, 0, TB_NEVER) {
+        bool last;
+        int result = is_last_copy(it, extent, &last);
+        if (result < 0)
+            return result;
+        uint32_t slot = tb_resident_find(volume, extent);
+        if (last && make_dirty(volume, slot)) {
+            it->any = true;
+            it->sealed |= tb_resident_is(pool, slot, TB_SLOT_SEALED);
+        }
+        if (++step % YIELD_EXTENTS == 0)
+            tb_task_yield(&pool->tasks);
+    }
+    return 0;
+}
+
+int tb_repair_mark_unsent(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    /* Which of its slots stand in for missing packs can no longer be told, so all stay. */
+    if (!tb_volume_is_stranded(volume) || volume->repair.unmended)
+        return 0;
+    int result = mark_last_copies(&(struct marking){volume, asker, .missing = NULL});
+    volume->unsent_known = result == 0;
+    tb_waiters_wake(&volume->pool->space.evictor);
+    return result;
+}
+
+static void record(struct tb_volume *volume)
+{
+    tb_journal_wait_for_room(&volume->pool->hot);
+    tb_volume_record(volume, 0);
+}
+
+static void ask_for_checkpoint(struct tb_volume *volume)
+{
+    tb_cut_note_change(volume);
+    volume->asked_gen = volume->unsaved_gen;
+    tb_waiters_wake(&volume->cutter);
+}
+
+/* No slot is evicted until it is known which of them must stay. */
+static int mend_slots(struct tb_volume *volume, const struct tb_missing *missing,
+                      const struct tb_asker *asker)
+{
+    struct tb_repair *repair = &volume->repair;
+    struct marking marking = {volume, asker, .missing = missing};
+    repair->marking = repair->unmended = true;
+    record(volume);
+    int result = mark_last_copies(&marking);
+    if (result < 0)
+        return result;
+    repair->marking = false;
+    repair->unmended = marking.sealed;
+    tb_waiters_wake(&volume->pool->space.evictor);
+    if (marking.any)
+        ask_for_checkpoint(volume);
+    return 0;
+}
+
+/* Pages. */
+
+struct page_list {
+    const struct tb_page_ref *at;
+    size_t count;
+};
+
+static void touch_pages(struct tb_shipment *shipment, void *context)
+{
+    const struct page_list *pages = context;
+    struct tb_edit *edit = &shipment->edit;
+    const struct tb_root *head = &edit->chain->commit.head;
+    for (const struct tb_page_ref *page = pages->at;
+         page < pages->at + pages->count && edit->result == 0; page++) {
+        struct tb_entry link = head->heat;
+        int result =
+            page->kind == TB_FRAME_HEAT
+                ? 0
+                : tb_tree_page(edit->chain, page->kind == TB_FRAME_MAP ? head->map : head->table,
+                               page->key, &link, &edit->asker);
+        edit->result = tb_is_damage(result) ? 0 : result;
+        if (!link.words[0] || (page->id && page->id != link.words[0]))
+            continue;
+        if (page->kind == TB_FRAME_HEAT)
+            tb_edit_heat(edit, NULL, NULL);
+        else
+            tb_edit_touch(edit, page->kind, page->key);
+    }
+}
+
+int tb_repair_pages(struct tb_volume *volume, const struct tb_page_ref *pages, size_t count,
+                    const struct tb_asker *asker)
+{
+    int result = 0;
+    for (size_t at = 0; at < count && result == 0; at += BATCH_PAGES)
+        result = tb_ship(volume, (struct tb_terms){0}, touch_pages,
+                         &(struct page_list){pages + at, tb_min(count - at, BATCH_PAGES)}, asker);
+    return result;
+}
+
+/* A walk over the head for what a cache or a shared slot has of the missing packs. */
+struct rescue {
+    struct tb_volume *volume;
+    const struct tb_asker *asker;
+    const struct tb_missing *missing;
+    bool shared; /* there may be such slots */
+    uint8_t kind;
+    size_t count;
+    struct tb_page_ref pages[BATCH_PAGES];
+};
+
+static int flush_pages(struct rescue *it)
+{
+    size_t count = it->count;
+    it->count = 0;
+    return tb_repair_pages(it->volume, it->pages, count, it->asker);
+}
+
+static int rescue_page(void *context, uint64_t page_key, struct tb_pointer pointer)
+{
+    struct rescue *it = context;
+    const struct tb_page *page;
+    if (!tb_set_has(&it->missing->packs, pointer.pack.number))
+        return tb_page_level(page_key) == 0 && !it->shared;
+    int result =
+        tb_page_get(&it->volume->chain, (struct tb_frame){.kind = it->kind, .key = page_key},
+                    pointer, it->asker, &page);
+    if (result < 0)
+        return tb_is_damage(result) ? 1 : result;
+    it->pages[it->count++] = (struct tb_page_ref){it->kind, page_key, pointer.id};
+    return it->count == BATCH_PAGES ? flush_pages(it) : 0;
+}
+
+/* The extent gets a slot of its own, which can be dirty. */
+static int rescue_shared(void *context, uint64_t key, struct tb_entry entry)
+{
+    struct rescue *it = context;
+    struct tb_volume *volume = it->volume;
+    struct tb_pointer pointer = tb_entry_pointer(entry);
+    struct tb_want want = {.extent = key, .own = true};
+    if (!it->shared || key != tb_key_to_extent(key) ||
+        !tb_set_has(&it->missing->packs, pointer.pack.number) ||
+        tb_shared_find(volume->pool, pointer.id) == TB_NO_SLOT)
+        return 0;
+    int result = tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, it->asker);
+    if (result == 0 && tb_repair_extent(volume, key)) {
+        volume->repair.unmended = true;
+        ask_for_checkpoint(volume);
+    }
+    return tb_is_damage(result) ? 0 : result;
+}
+
+static int mend_from_caches(struct tb_volume *volume, const struct tb_missing *missing,
+                            const struct tb_asker *asker)
+{
+    const struct tb_root head = volume->chain.commit.head;
+    struct tb_pointer heat = tb_entry_pointer(head.heat);
+    struct rescue *it = tb_alloc(sizeof *it);
+    struct tb_tree_visitor visitor = {.page = rescue_page, .leaf = rescue_shared, .context = it};
+    it->volume = volume;
+    it->asker = asker;
+    it->missing = missing;
+    if (heat.id && tb_set_has(&missing->packs, heat.pack.number))
+        it->pages[it->count++] = (struct tb_page_ref){TB_FRAME_HEAT, 0, heat.id};
+    it->kind = TB_FRAME_TABLE;
+    int result = missing->metadata ? tb_tree_walk(&volume->chain, head.table, &visitor, asker) : 0;
+    it->kind = TB_FRAME_MAP;
+    it->shared = tb_volume_has_kin(volume) && volume->pool->shared->hot.count > 0;
+    if (result == 0 && (missing->metadata || it->shared))
+        result = tb_tree_walk(&volume->chain, head.map, &visitor, asker);
+    if (result == 0)
+        result = flush_pages(it);
+    free(it);
+    return result;
+}
+
+/* The scan. */
+
+static bool is_anything_missing(const struct tb_missing *missing)
+{
+    return missing->packs.count || missing->table_pages || missing->snapshot_pages;
+}
+
+/* It reads the list from the store, whatever the pool has in memory. */
+static int mend_list(struct tb_volume *volume, struct tb_snapshots *list,
+                     const struct tb_asker *asker)
+{
+    int result = tb_snapshots_read(&volume->chain, volume->chain.commit.snapshots, list, asker);
+    if (!tb_is_damage(result))
+        return result;
+    tb_log(LOG_WARNING, "the store has lost the list of snapshots of volume %s: %s",
+           volume->chain.name, asker->error->message);
+    result = tb_snapshots_restore(volume, asker);
+    return result < 0 ? result : tb_snapshots_get(volume, list, asker);
+}
+
+static int mend_packs(struct tb_volume *volume, const struct tb_snapshots *list,
+                      struct tb_missing *missing, const struct tb_asker *asker)
+{
+    struct tb_repair *repair = &volume->repair;
+    const struct tb_commit *commit = &volume->chain.commit;
+    int result = tb_missing_find(volume, list, missing, asker);
+    if (result < 0)
+        return result;
+    if (!missing->packs.count && !missing->table_pages && !commit->head.unaccounted) {
+        repair->marking = repair->unmended = false;
+        return 0;
+    }
+    /* Which packs an unreadable page of the table lists is known only once that is made anew. */
+    bool hidden = missing->table_pages;
+    uint64_t commits = volume->counters.commits;
+    repair->missing = tb_max(repair->missing, is_anything_missing(missing));
+    result = mend_slots(volume, missing, asker);
+    if (result == 0)
+        result = mend_from_caches(volume, missing, asker);
+    if (result == 0 && (hidden || commit->head.unaccounted))
+        result = tb_recount(volume, asker);
+    if (result == 0 && commits != volume->counters.commits)
+        result = tb_missing_find(volume, list, missing, asker);
+    if (result == 0 && hidden && !missing->table_pages && missing->packs.count)
+        result = mend_slots(volume, missing, asker);
+    return result;
+}
+
+static void note_missing(struct tb_volume *volume, const struct tb_missing *missing,
+                         const struct tb_error *list_error)
+{
+    struct tb_repair *repair = &volume->repair;
+    const char *name = volume->chain.name;
+    bool was_complete = !repair->problem.code;
+    repair->problem = *list_error;
+    if (missing->packs.count)
+        tb_error_set(
+            &repair->problem, -ENOENT,
+            "the store lacks %ju of the packs of volume %s, such as %s; `tierblk check %s` "
+            "lists the damage",
+            (uintmax_t)missing->packs.count, name,
+            tb_pack_key(&volume->chain, missing->example).text, name);
+    else if (is_anything_missing(missing))
+        tb_error_set(&repair->problem, -ENOENT,
+                     "the store has lost pages of volume %s; `tierblk check %s` lists the damage",
+                     name, name);
+    repair->missing = tb_max(missing->packs.count, repair->problem.code != 0);
+    if (repair->problem.code && was_complete)
+        tb_log(LOG_ERR, "%s", repair->problem.message);
+    else if (!repair->problem.code && !was_complete)
+        tb_log(LOG_NOTICE, "the store has all of volume %s again", name);
+}
+
+static int scan(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_snapshots list = {0};
+    struct tb_missing missing = {0};
+    struct tb_error list_error = {0};
+    int result = tb_volume_verify(volume, asker);
+    if (result == 0)
+        result = tb_volume_check_active(volume, asker->error);
+    if (result == 0)
+        result = tb_pool_confirm_store(volume->pool, volume->repair.accepting, asker);
+    if (result == 0 && volume->chain.commit.lineage.count > 0)
+        result = tb_hold_restore(&volume->chain, asker);
+    if (result < 0)
+        return result;
+    result = mend_list(volume, &list, asker);
+    if (tb_is_damage(result))
+        list_error = *asker->error;
+    if (result == 0 || tb_is_damage(result))
+        result = mend_packs(volume, &list, &missing, asker);
+    if (result == 0)
+        note_missing(volume, &missing, &list_error);
+    tb_set_clear(&missing.packs);
+    tb_snapshots_clear(&list);
+    return result;
+}
+
+int tb_repair(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_repair *repair = &volume->repair;
+    uint64_t started_us = tb_pool_us(volume->pool);
+    uint64_t started_ms = tb_volume_uptime_ms(volume);
+    repair->due_us = TB_NEVER;
+    int result = scan(volume, asker);
+    uint64_t now_us = tb_pool_us(volume->pool);
+    if (result < 0) {
+        tb_repair_schedule(volume);
+        return result;
+    }
+    if (repair->missing)
+        repair->rest_us = now_us + tb_max(MIN_REST_US, REST_FACTOR * (now_us - started_us));
+    repair->scanned_ms = started_ms;
+    record(volume);
+    return 0;
+}
+
+int tb_repair_now(struct tb_volume *volume, struct tb_call *call)
+{
+    struct tb_asker asker = tb_call_asker(call);
+    int result = tb_garbage_in_turn(volume, tb_repair, &asker);
+    if (result < 0 || !volume->repair.missing || volume->lost > 0)
+        return result;
+    result = tb_cut_await_checkpoint(volume, &call->cancelled, NULL, &call->error);
+    return result < 0 ? result : tb_garbage_in_turn(volume, tb_repair, &asker);
+}

@@ -1,0 +1,44 @@
+/* An operator's word that a store which lacks much of a volume is the right one. */
+#include "mover/shipment.h"
+
+struct repairs {
+    struct tb_call *call;
+    struct tb_error error; /* one volume's, which does not keep the others from theirs */
+};
+
+static int repair(struct tb_volume *volume, void *context)
+{
+    struct repairs *repairs = context;
+    struct tb_call *call = repairs->call;
+    struct tb_asker asker = tb_call_asker(call);
+    /* Nothing is evicted from the moment that the store is accepted until it has been scanned. */
+    volume->repair.accepting = volume->repair.marking = true;
+    tb_repair_schedule(volume);
+    int result = tb_volume_check_active(volume, &call->error);
+    if (result == 0)
+        result = tb_volume_verify(volume, &asker);
+    if (result == 0)
+        result = tb_ship(volume, (struct tb_terms){.repair = true}, NULL, NULL, &asker);
+    if (result == 0)
+        result = tb_repair_now(volume, call);
+    volume->repair.accepting = false;
+    if (result == 0)
+        result = tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
+    if (result == 0)
+        result = tb_repair_check_complete(volume, &call->error);
+    if (result < 0)
+        tb_error_set(&repairs->error, result, "%s", call->error.message);
+    return result == -ECANCELED ? result : 0;
+}
+
+int tb_op_repair(struct tb_call *call, const char *volume)
+{
+    struct repairs repairs = {.call = call};
+    struct tb_asker asker = tb_call_asker(call);
+    int result = volume ? 0 : tb_pool_confirm_store(call->pool, true, &asker);
+    if (result == 0)
+        result = tb_volume_each(call, volume, repair, &repairs);
+    if (result == 0 && repairs.error.code)
+        return tb_fail(&call->error, repairs.error.code, "%s", repairs.error.message);
+    return result;
+}

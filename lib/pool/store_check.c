@@ -1,0 +1,148 @@
+/* Telling the store that the pool has joined from any other: an unmounted directory, a wrong
+ * endpoint, an emptied bucket. Each volume checks its own chain besides. */
+#include "mover/confirm.h"
+#include "pool/keyring.h"
+
+#define FIRST_RETRY_US TB_SECOND_US
+#define MAX_RETRY_US   (8 * TB_SECOND_US)
+#define ANSWER_US      (2 * TB_SECOND_US) /* that `stats` waits for the first one */
+#define VERIFIERS      32
+#define WITNESSES      8
+
+/* Whether the store has the latest commit of one of the pool's volumes. */
+static int find_witness(struct tb_pool *pool, bool *found, const struct tb_asker *asker)
+{
+    int result = 0;
+    unsigned asked = 0;
+    *found = false;
+    TB_VOLUME_EACH (volume, pool) {
+        if (volume->state == TB_VOLUME_SNAPSHOT || asked++ >= WITNESSES)
+            continue;
+        volume->operators++;
+        result = tb_confirm_has_own_commit(volume, found, asker);
+        tb_volume_release(volume);
+        if (result < 0 || *found)
+            break;
+    }
+    return result;
+}
+
+static int check_store(struct tb_pool *pool, bool accept, const struct tb_asker *asker)
+{
+    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
+    struct tb_marker marker;
+    int read = tb_marker_read(&chain, &marker, asker);
+    if (read == -EBADMSG || read == -EEXIST) /* a transfer can garble it */
+        read = tb_marker_read(&chain, &marker, asker);
+    if (read == 0 && tb_keyring_is_own_marker(pool, &marker))
+        return 0;
+    if (read < 0 && read != -ENOENT && read != -EBADMSG && read != -EEXIST)
+        return read;
+
+    int result = accept ? 0 : find_witness(pool, &accept, asker);
+    if (result < 0)
+        return result;
+    if (!accept)
+        return tb_fail(
+            asker->error, -EXDEV,
+            "the object \"" TB_MARKER_KEY "\" in the store is %s; if the store is not "
+            "mounted or its address is wrong, put that right, and else run `tierblk repair`",
+            read == 0         ? "another store's"
+            : read == -ENOENT ? "missing"
+                              : "damaged");
+    if (read == 0)
+        return tb_keyring_follow_marker(pool, &marker, asker->error);
+    tb_log(LOG_WARNING, "the store had lost the object \"" TB_MARKER_KEY "\"; putting it back");
+    result = tb_marker_write(&chain, tb_keyring_marker(pool), read == -ENOENT, asker);
+    return result == -EEXIST ? 0 : result;
+}
+
+void tb_pool_await_store(struct tb_pool *pool, uint64_t doubted_us, uint64_t delay_us,
+                         const _Atomic bool *cancelled)
+{
+    struct tb_patience patience = {tb_pool_us(pool) + delay_us, cancelled};
+    while (pool->store_check.doubted_us == doubted_us &&
+           tb_task_wait_patiently(&pool->tasks, &pool->store_check.retries, &patience) == 0)
+        continue;
+}
+
+static void check_until_confirmed(void *argument)
+{
+    struct tb_pool *pool = argument;
+    struct tb_store_check *check = &pool->store_check;
+    for (uint64_t backoff_us = FIRST_RETRY_US; !check->confirmed && !pool->tasks.stopping;
+         backoff_us = tb_min(2 * backoff_us, MAX_RETRY_US)) {
+        struct tb_error error = {0};
+        struct tb_asker asker = tb_background(&error);
+        uint64_t doubted_us = check->doubted_us;
+        if (tb_pool_confirm_store(pool, false, &asker) < 0)
+            tb_pool_await_store(pool, doubted_us, backoff_us, NULL);
+    }
+    check->running = false;
+}
+
+static void start_checking(struct tb_pool *pool)
+{
+    struct tb_store_check *check = &pool->store_check;
+    check->confirmed = false;
+    if (!check->running)
+        tb_task_spawn(&pool->tasks, &pool->background, check_until_confirmed, pool);
+    check->running = true;
+}
+
+int tb_pool_confirm_store(struct tb_pool *pool, bool accept, const struct tb_asker *asker)
+{
+    struct tb_store_check *check = &pool->store_check;
+    uint64_t doubted_us = check->doubted_us;
+    int result = check_store(pool, accept, asker);
+    if (result == 0 && doubted_us == check->doubted_us) {
+        check->confirmed = true;
+        check->problem = (struct tb_error){0};
+    } else if (result == -EXDEV) {
+        if (!check->problem.code)
+            tb_log(LOG_ERR, "%s", asker->error->message);
+        check->problem = *asker->error;
+        start_checking(pool);
+    }
+    tb_waiters_wake(&check->answers);
+    return result;
+}
+
+void tb_pool_doubt_store(struct tb_pool *pool)
+{
+    pool->store_check.doubted_us = tb_pool_us(pool);
+    pool->store_check.verifiers.limit = VERIFIERS;
+    tb_waiters_wake(&pool->store_check.retries);
+    start_checking(pool);
+    TB_VOLUME_EACH (volume, pool)
+        tb_volume_doubt(volume);
+}
+
+/* The first thing that is known to be wrong, or NULL. `*pending` says that an answer is still due.
+ */
+static const char *find_problem(const struct tb_pool *pool, bool *pending)
+{
+    *pending = !pool->store_check.confirmed;
+    if (pool->cold.put_problem[0] || pool->cold.read_problem[0])
+        return pool->cold.put_problem[0] ? pool->cold.put_problem : pool->cold.read_problem;
+    TB_VOLUME_EACH (volume, pool) {
+        if (volume->state == TB_VOLUME_ACTIVE && volume->mismatch.code)
+            return volume->mismatch.message;
+        *pending |= volume->state == TB_VOLUME_ACTIVE && !volume->fresh;
+    }
+    return pool->store_check.problem.code ? pool->store_check.problem.message : NULL;
+}
+
+void tb_pool_describe_store(struct tb_pool *pool, char *problem, size_t capacity)
+{
+    struct tb_patience patience = {pool->store_check.doubted_us + ANSWER_US, NULL};
+    const char *found;
+    bool pending;
+    while (!(found = find_problem(pool, &pending)) && pending &&
+           tb_task_wait_patiently(&pool->tasks, &pool->store_check.answers, &patience) == 0)
+        continue;
+    tb_format(problem, capacity, "%s",
+              found     ? found
+              : pending ? "the store has not confirmed yet that the volumes are this pool's"
+                        : "");
+}

@@ -1,0 +1,28 @@
+/* The settings that go with a volume from one pool to another, in its commits. */
+#ifndef TB_SETTINGS_PORTABLE_H
+#define TB_SETTINGS_PORTABLE_H
+
+#include "base/base.h"
+
+/* "key=value" lines, each key once. It has room for every setting of a volume at its longest. */
+struct tb_portable_settings {
+    char text[640];
+    uint32_t own_at; /* the volume's own lines start here, after those that it has from its pool */
+};
+
+/* Takes all of the volume's own, and of the pool's those that decide what history is kept. */
+struct tb_portable_settings tb_settings_export(const char *pool_text, const char *volume_text);
+
+/* Makes the volume's own settings for a pool that has `pool_text`. What the volume had from its old
+ * pool becomes its own, unless the new pool has a value for it that keeps no less history.
+ * `volume_text` has room for TB_SETTINGS_TEXT_BYTES. */
+void tb_settings_import(const struct tb_portable_settings *portable, const char *pool_text,
+                        char *volume_text);
+
+static inline bool tb_portable_settings_equal(const struct tb_portable_settings *a,
+                                              const struct tb_portable_settings *b)
+{
+    return a->own_at == b->own_at && strcmp(a->text, b->text) == 0;
+}
+
+#endif
