@@ -64,30 +64,27 @@ static bool is_page_fault(int result)
     return tb_is_damage(result) || result == -EWOULDBLOCK;
 }
 
-/* Finds where the topmost page that fails on the way to `extent` ends, or a slot or a zero range
- * hides it. */
-static int pass_over_page(struct tb_volume *volume, uint64_t extent, uint64_t *end,
-                          const struct tb_asker *asker)
+/* Finds where the part of the map that fails at `extent` ends, or a slot or a zero range hides it.
+ * If the map can be read after all, that is at once. */
+static int pass_over_gap(struct tb_volume *volume, uint64_t extent, uint64_t *end,
+                         const struct tb_asker *asker)
 {
-    const struct tb_tree map = volume->chain.commit.head.map;
-    uint32_t level = map.height ? map.height - 1 : 0;
-    for (; level > 0; level--) {
-        struct tb_entry link;
-        uint64_t below = tb_page_key(level - 1, extent >> level * TB_PAGE_SHIFT);
-        int result = tb_tree_page(&volume->chain, map, below, &link, asker);
-        if (is_page_fault(result))
-            break;
-        if (result < 0)
-            return result;
+    uint64_t key = extent;
+    uint64_t gap_end = extent;
+    struct tb_entry entry;
+    int result = tb_tree_seek(&volume->chain, volume->chain.commit.head.map, &key,
+                              tb_volume_extents(volume), &entry, &gap_end, asker);
+    if (!is_page_fault(result) || key != extent) {
+        *end = extent;
+        return is_page_fault(result) ? 0 : result;
     }
-    uint32_t shift = (level + 1) * TB_PAGE_SHIFT;
     const struct tb_run *zeros = tb_runs_next(&volume->zeros, extent);
-    *end = tb_min(((extent >> shift) + 1) << shift, tb_set_next(&volume->hot, extent));
-    *end = tb_max(tb_min(*end, zeros ? zeros->first : TB_NEVER), extent + 1);
+    *end = tb_min(gap_end, tb_set_next(&volume->hot, extent));
+    *end = tb_max(tb_min(*end, zeros ? zeros->first : TB_NEVER), extent);
     return 0;
 }
 
-/* Moves `*extent` on, unless a commit has overtaken it. */
+/* Moves `*extent` on, unless the volume has changed meanwhile. */
 static int step(struct walk *walk, uint64_t *extent, uint64_t end)
 {
     struct tb_volume *volume = walk->volume;
@@ -108,7 +105,7 @@ static int step(struct walk *walk, uint64_t *extent, uint64_t end)
         return 0;
     }
     if (unmapped)
-        result = pass_over_page(volume, *extent, &end, asker);
+        result = pass_over_gap(volume, *extent, &end, asker);
     if (result < 0)
         return result;
     if (unmapped)

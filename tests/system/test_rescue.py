@@ -106,12 +106,12 @@ def test_a_huge_volume_whose_map_is_gone(new_pool):
 
 
 def test_the_volume_may_hold_nearly_all_of_the_hot_tier(new_pool):
+    """Uploads since its last checkpoint make even its clean extents the last copy."""
     pool = new_pool().init(hot="16M", checkpoint_interval="off").start()
     disk, model = pool.create("vol", "32M"), Model(32 * MIB)
-    model.write(disk, noise(24 * MIB))
-    pool.run("checkpoint", "vol")
-    model.write(disk, noise(pool.stats()["capacity_bytes"] * 6 // 10 // 512 * 512, 1), 16 * MIB)
+    model.write(disk, noise(32 * MIB))
     fence(new_pool, pool)
+    assert pool.stats("vol")["hot_bytes"] > pool.stats()["capacity_bytes"] * 0.8
     pool.run("rescue", "vol", "saved")
     model.verify(pool.connect("saved"))
 

@@ -1,6 +1,7 @@
 """An orderly stop: the last checkpoints, when they are given up, and what the log then says."""
 
 import re
+import shutil
 import signal
 import socket
 
@@ -82,6 +83,17 @@ def test_a_failing_store_is_not_waited_for(new_pool, proxy, effect, details):
     assert list(left_behind(pool)) == names
     assert all("store" in cause for cause in left_behind(pool).values())
     assert_still_local(pool, names)
+
+
+def test_a_store_that_is_not_mounted_is_not_waited_for(new_pool, scratch):
+    pool = dirty_pool(new_pool, ["vol"], shutdown_timeout="1h")
+    pool.cold_path.rename(scratch / "away")
+    pool.cold_path.mkdir()
+    pool.shut_down()
+    assert list(left_behind(pool)) == ["vol"]
+    shutil.rmtree(pool.cold_path)
+    (scratch / "away").rename(pool.cold_path)
+    assert_still_local(pool, ["vol"])
 
 
 def test_volumes_that_cannot_commit_do_not_hold_back_the_others(new_pool, proxy):
