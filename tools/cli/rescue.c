@@ -7,6 +7,9 @@
 
 #include "pool/ops.h"
 
+/* Once the local data is safe, keeping every worker busy matters more than what that evicts. */
+#define COLD_STEP_BYTES (32 * TB_MIB)
+
 struct rescue {
     struct cli *cli;
     const char *volume;
@@ -69,11 +72,11 @@ static void plan_zeros(const struct rescue *it, struct tb_runs *runs)
     *runs = all;
 }
 
-static int carry_out(struct rescue *it, const struct tb_runs *runs)
+static int carry_out(struct rescue *it, const struct tb_runs *runs, uint64_t least_bytes)
 {
     it->copy.plan = runs;
     it->copy.next_bytes = 0;
-    int result = it->saved ? transfer_fill(it->cli, &it->copy, it->saved)
+    int result = it->saved ? transfer_fill(it->cli, &it->copy, it->saved, least_bytes)
                            : copy_some(&it->copy, TB_NEVER, &it->cli->error);
     it->copy.plan = NULL;
     return result;
@@ -116,13 +119,13 @@ static int copy_all(struct rescue *it)
     int result = plan(it, true, &local);
     it->copied = local;
     if (result == 0)
-        result = carry_out(it, &it->copied);
+        result = carry_out(it, &it->copied, 1);
     if (result == 0)
         result = plan(it, false, &rest);
     if (result == 0 && !it->copy.other.blank)
         plan_zeros(it, &rest);
     if (result == 0)
-        result = carry_out(it, &rest);
+        result = carry_out(it, &rest, COLD_STEP_BYTES);
     tb_runs_clear(&rest);
     if (result == -ETIMEDOUT)
         return cli_fail(cli, result,

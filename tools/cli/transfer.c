@@ -105,12 +105,12 @@ static int measure_room(struct cli *cli, uint64_t *room_bytes)
     return result;
 }
 
-int transfer_fill(struct cli *cli, struct copy *copy, const char *volume)
+int transfer_fill(struct cli *cli, struct copy *copy, const char *volume, uint64_t least_bytes)
 {
     uint64_t room_bytes = 0;
     int result = measure_room(cli, &room_bytes);
     while (result == 0 && copy->next_bytes < copy->size_bytes) {
-        result = copy_some(copy, tb_max(room_bytes, 1), &cli->error);
+        result = copy_some(copy, tb_max(room_bytes, least_bytes), &cli->error);
         if (result == 0 && (copy->next_bytes < copy->size_bytes || copy->plan))
             result = cli_call(cli, tb_control_request("demote", volume), NULL);
     }
@@ -147,7 +147,7 @@ int cli_import(struct cli *cli)
     if (result == 0)
         result = transfer_open(cli, &copy);
     if (result == 0)
-        result = transfer_fill(cli, &copy, volume);
+        result = transfer_fill(cli, &copy, volume, 1);
     if (result == 0)
         result = cli_call(cli, tb_control_request("complete", volume), NULL);
     transfer_end(&copy);

@@ -21,8 +21,9 @@ int transfer_open(struct cli *cli, struct copy *copy);
 /* Makes a volume that no pool serves until the command `complete`. */
 int transfer_create(struct cli *cli, const char *volume, uint64_t size_bytes);
 
-/* Copies to such a volume, and demotes it as it goes, so that other volumes stay hot. */
-int transfer_fill(struct cli *cli, struct copy *copy, const char *volume);
+/* Copies to such a volume, and demotes it as it goes, so that other volumes stay hot. However full
+ * the hot tier is, it copies `least_bytes` at a time. */
+int transfer_fill(struct cli *cli, struct copy *copy, const char *volume, uint64_t least_bytes);
 
 /* Removes it after a failure, once the copy has ended, and adds that to the error. */
 int transfer_abandon(struct cli *cli, const char *volume);
