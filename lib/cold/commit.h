@@ -100,6 +100,15 @@ static inline uint64_t tb_commit_first_pack(const struct tb_commit *commit)
     return lineage->count ? lineage->ancestors[lineage->count - 1].end_pack : 0;
 }
 
+/* Points into the last pack that the volume itself has written of those in use, or nowhere. */
+static inline struct tb_pointer tb_commit_newest_own_frame(const struct tb_commit *commit)
+{
+    struct tb_pointer table = tb_entry_pointer(commit->head.table.top);
+    struct tb_pointer list = tb_entry_pointer(commit->snapshots);
+    struct tb_pointer newest = list.id && list.pack.number >= table.pack.number ? list : table;
+    return newest.pack.number >= tb_commit_first_pack(commit) ? newest : (struct tb_pointer){0};
+}
+
 static inline bool tb_commit_is_clone_of(const struct tb_commit *commit,
                                          const uint8_t volume_id[TB_ID_BYTES])
 {

@@ -23,21 +23,33 @@ struct upload {
     uint32_t count;
 };
 
+struct census {
+    const struct tb_commit *commit;
+    struct tb_pack_name known;
+    uint32_t count;
+    struct tb_new_packs *found;
+};
+
 static int count_pack(void *context, struct tb_pack_name name, uint64_t size_bytes)
 {
-    struct upload *upload = context;
-    upload->count += name.nonce == upload->last.nonce && size_bytes > 0;
+    struct census *census = context;
+    census->count += name.nonce == census->commit->new_packs_nonce && size_bytes > 0;
+    census->found->beside_known |= tb_pack_is(name, census->known);
     return 0;
 }
 
-int tb_commit_has_new_packs(struct tb_chain *chain, const struct tb_commit *commit, bool *has,
-                            const struct tb_asker *asker)
+int tb_new_packs_find(struct tb_chain *chain, const struct tb_commit *commit,
+                      struct tb_new_packs *found, const struct tb_asker *asker)
 {
-    struct upload upload = {.last.nonce = commit->new_packs_nonce};
-    int result = commit->new_packs ? tb_chain_list_own_packs(chain, chain->commit.next_pack,
-                                                             count_pack, &upload, asker)
-                                   : 0;
-    *has = upload.count >= commit->new_packs;
+    struct tb_pointer known = tb_commit_newest_own_frame(&chain->commit);
+    struct census census = {commit, known.pack, 0, found};
+    uint64_t first = chain->commit.next_pack;
+    if (known.id && first - known.pack.number <= MAX_UPLOADS)
+        first = known.pack.number;
+    *found = (struct tb_new_packs){.beside_known = !commit->new_packs};
+    int result =
+        commit->new_packs ? tb_chain_list_own_packs(chain, first, count_pack, &census, asker) : 0;
+    found->all = census.count >= commit->new_packs;
     return result;
 }
 

@@ -9,9 +9,14 @@
 size_t tb_commit_copy_encode(const struct tb_cipher *cipher, const struct tb_commit *commit,
                              uint64_t frame_id, uint8_t *stored);
 
-/* Whether the store has every pack that was uploaded for `commit`, which follows the chain's. */
-int tb_commit_has_new_packs(struct tb_chain *chain, const struct tb_commit *commit, bool *has,
-                            const struct tb_asker *asker);
+struct tb_new_packs {
+    bool all;
+    bool beside_known; /* the same listing has the newest pack of the chain's commit */
+};
+
+/* Looks for the packs that were uploaded for `commit`, which follows the chain's. */
+int tb_new_packs_find(struct tb_chain *chain, const struct tb_commit *commit,
+                      struct tb_new_packs *found, const struct tb_asker *asker);
 
 /* What the packs past a commit say. */
 struct tb_successors {

@@ -59,11 +59,8 @@ static int has_been_here(struct tb_volume *volume, bool *has, const struct tb_as
 /* Whether the store has seen the volume's last upload, which an old copy of it has not. */
 static int is_up_to_date(struct tb_volume *volume, bool *is, const struct tb_asker *asker)
 {
-    const struct tb_commit *known = &volume->chain.commit;
-    struct tb_pointer table = tb_entry_pointer(known->head.table.top);
-    struct tb_pointer list = tb_entry_pointer(known->snapshots);
-    struct tb_pointer newest = list.id && list.pack.number >= table.pack.number ? list : table;
-    if (!newest.id || newest.pack.number < tb_commit_first_pack(known))
+    struct tb_pointer newest = tb_commit_newest_own_frame(&volume->chain.commit);
+    if (!newest.id)
         return has_been_here(volume, is, asker);
 
     uint8_t byte;
@@ -204,6 +201,7 @@ struct question {
     struct tb_volume *volume;
     const struct tb_commit *next;
     struct tb_patience patience;
+    struct tb_new_packs packs;
     struct tb_error error;
     int result;
 };
@@ -212,9 +210,8 @@ static void check_packs(void *argument)
 {
     struct question *it = argument;
     struct tb_asker asker = {it->patience, false, &it->error};
-    bool whole;
-    it->result = tb_commit_has_new_packs(&it->volume->chain, it->next, &whole, &asker);
-    if (it->result == 0 && !whole)
+    it->result = tb_new_packs_find(&it->volume->chain, it->next, &it->packs, &asker);
+    if (it->result == 0 && !it->packs.all)
         it->result =
             tb_fail(&it->error, -ENODATA, "the store has not kept the packs that it was sent");
 }
@@ -279,6 +276,9 @@ int tb_confirm_next(struct tb_volume *volume, const struct tb_commit *next, stru
     tb_task_spawn(tasks, &group, check_packs, &packs);
     int result = check_chain(volume, next, rival, &followed, asker);
     tb_task_join(tasks, &group);
+    /* That listing may have been of another store than the other answers. */
+    if (result == 0 && !followed && packs.result == 0 && !packs.packs.beside_known)
+        check_packs(&packs);
     const struct question *failed = parent.result < 0 ? &parent : &packs;
     if (result < 0 || followed || failed->result == 0)
         return result;

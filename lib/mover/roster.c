@@ -169,7 +169,6 @@ int tb_snapshot_retire(struct tb_volume *volume, struct tb_snapshot snapshot,
     if (result < 0)
         return result;
     /* A view that is closing keeps anyone from opening the snapshot meanwhile. */
-    tb_journal_wait_for_room(&volume->pool->hot);
     struct tb_volume *view = tb_view_get(volume, snapshot.id);
     result = view ? tb_volume_shut(view, asker) : 0;
     if (result < 0)

@@ -15,8 +15,8 @@ static inline bool tb_view_is_of(const struct tb_volume *view, const struct tb_v
 
 struct tb_volume *tb_view_find(const struct tb_volume *volume, uint64_t id);
 
-/* Makes the view if need be. NULL if the list is not loaded or lacks it, or if the pool or the
- * journal has no room. From any thread. */
+/* Makes the view if need be. NULL if the list is not loaded or lacks it, or if the pool has no
+ * place. From any thread. */
 struct tb_volume *tb_view_get(struct tb_volume *volume, uint64_t id);
 
 /* The snapshots that have views, oldest first. */

@@ -81,18 +81,22 @@ static bool has_its_share(const struct tb_volume *volume)
            own >= STUCK_SHARE * (space->dirty_room - tb_min(all, space->dirty_room));
 }
 
-static void count_stuck(struct tb_pool *pool)
+/* Returns whether any volume has slots that cannot be evicted, now or soon. */
+static bool count_stuck(struct tb_pool *pool)
 {
     struct tb_space *space = &pool->space;
     uint32_t writable = space->writable;
+    bool any = false;
     space->stuck_slots = space->stuck_wanted = space->writable = 0;
     TB_VOLUME_EACH (volume, pool) {
         space->writable += volume->state == TB_VOLUME_ACTIVE;
         space->stuck_slots += is_stuck(volume) ? volume->dirty.count - volume->lost : 0;
         space->stuck_wanted += is_stuck(volume) ? volume->wanted.count : 0;
+        any |= (is_stuck(volume) && unevictable_slots(volume)) || tb_volume_pinned(volume);
     }
     if (space->writable < writable)
         tb_waiters_wake(&pool->hot.slots.room);
+    return any;
 }
 
 /* Dirty victims that are on their way to the store. */
@@ -346,8 +350,11 @@ static void relieve(struct tb_pool *pool)
     }
     if (pool->hot.slots.limbo != TB_NO_SLOT)
         tb_journal_hurry(&pool->hot);
-    if (pool->space.exhausted)
+    /* Those that still find no room wake the evictor in turn, so not every time. */
+    if (pool->space.exhausted && tb_pool_us(pool) >= pool->space.offer_us) {
+        pool->space.offer_us = tb_pool_us(pool) + STUCK_US;
         tb_waiters_wake(&pool->hot.slots.room);
+    }
 }
 
 /* Returns whether it got anywhere. `*stuck` says that more room is needed all the same. */
@@ -357,10 +364,10 @@ static bool make_room(struct tb_pool *pool, bool *stuck)
     bool progress = false;
     bool starved = true;
     uint32_t exhausted = 0;
-    count_stuck(pool);
+    bool held = count_stuck(pool);
     TB_DEVICE_EACH (device, &pool->hot) {
         bool cleared = clear_device(pool, device);
-        if (device_excess(device) > 0 && !cleared)
+        if (held && device_excess(device) > 0 && !cleared)
             exhausted |= 1U << device->place;
         progress |= cleared;
         *stuck |= device_excess(device) > 0;

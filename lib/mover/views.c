@@ -29,7 +29,8 @@ static bool has_places(const struct tb_pool *pool, uint32_t share)
     return places - used > places / share;
 }
 
-/* The journal must have room. */
+/* Where the journal has no room, the record is left to update_view. A new view has no slots of its
+ * own that would need it. */
 static struct tb_volume *make_view(struct tb_volume *volume, const struct tb_snapshot *snapshot)
 {
     uint32_t number;
@@ -47,7 +48,9 @@ static struct tb_volume *make_view(struct tb_volume *volume, const struct tb_sna
     view->view = (struct tb_view){volume->number, snapshot->id, snapshot->flags, snapshot->times};
     view->garbage.tidy = true;
     tb_volume_refresh(view, NULL);
-    tb_volume_record(view, 0);
+    view->recorded_us = TB_NEVER;
+    if (tb_journal_room(&volume->pool->hot, NULL))
+        tb_volume_record(view, 0);
     tb_volume_start(view);
     return view;
 }
@@ -74,7 +77,7 @@ struct tb_volume *tb_view_get(struct tb_volume *volume, uint64_t id)
     struct tb_volume *view = tb_view_find(volume, id);
     const struct tb_snapshot *snapshot = tb_snapshots_find_id(&volume->snapshots, id);
     if (view || !snapshot || !is_loaded(volume) || tb_volume_is_leaving(volume) ||
-        volume->pool->tasks.stopping || !tb_journal_room(&volume->pool->hot, NULL))
+        volume->pool->tasks.stopping)
         return view;
     /* The curator then makes up for the place. */
     volume->viewed_id = TB_NEVER;
@@ -108,7 +111,7 @@ void tb_views_list(const struct tb_volume *volume, struct tb_snapshots *list)
 
 static bool update_view(struct tb_volume *view, const struct tb_snapshot *snapshot)
 {
-    if (view->view.flags == snapshot->flags &&
+    if (view->recorded_us != TB_NEVER && view->view.flags == snapshot->flags &&
         memcmp(&view->view.times, &snapshot->times, sizeof snapshot->times) == 0)
         return false;
     view->view.flags = snapshot->flags;

@@ -11,24 +11,12 @@
 #define PACK_BYTES     (84 * TB_MIB)
 #define SHIPPERS       2
 
-/* A volume's record starts with its name and its state. Once it is fenced out, the store's new
- * owner may delete what its clean slots hold. */
-static bool needs_clean_slots(const struct tb_blob *volume, char name[TB_FULL_NAME_MAX + 1])
-{
-    struct tb_codec codec = tb_reader(volume->data, volume->bytes);
-    uint8_t state = 0;
-    name[0] = '\0';
-    tb_code_text(&codec, name, TB_FULL_NAME_MAX + 1);
-    tb_code_u8(&codec, &state);
-    return state == TB_VOLUME_FENCED;
-}
-
 struct tb_pool *tb_engine_create(struct tb_env *env)
 {
     struct tb_pool *pool = tb_alloc(sizeof *pool);
     tb_tasks_init(&pool->tasks, env);
     tb_hot_init(&pool->hot, &pool->tasks, &pool->settings.device_timeout_ms);
-    pool->hot.needs_clean_slots = needs_clean_slots;
+    pool->hot.needs_clean_slots = tb_volume_needs_clean_slots;
     pool->cold.tasks = &pool->tasks;
     pool->opened_us = env->now_us(env);
     pool->opened_ms = env->wall_ms(env);

@@ -15,6 +15,7 @@ struct tb_space {
     uint64_t stuck_slots;  /* that cannot be evicted, of volumes that cannot commit */
     uint64_t stuck_wanted; /* of the pool's `wanted`, what those have */
     uint32_t exhausted;    /* places of devices on which the evictor can free no more */
+    uint64_t offer_us;     /* when writers are next offered the last slots of those */
     uint32_t writable;     /* volumes */
     uint64_t short_us;     /* when they last were */
     bool allocated;        /* a write has taken a slot since the evictor looked */

@@ -19,7 +19,7 @@ static int read_latest(struct tb_call *call, const char *name, struct tb_commit 
 {
     struct tb_chain chain = chain_of(call->pool, name);
     struct tb_asker asker = tb_call_asker(call);
-    return tb_chain_latest(&chain, commit, &asker);
+    return tb_chain_latest_readable(&chain, commit, &(uint64_t){0}, &asker);
 }
 
 static int refuse_store(struct tb_call *call, const char *what)
@@ -36,6 +36,9 @@ static int check_marker(struct tb_call *call)
     struct tb_asker asker = tb_call_asker(call);
     struct tb_marker marker;
     int result = tb_marker_read(&chain, &marker, &asker);
+    const char *id = call->pool->settings.store_id;
+    if (result == 0 && id[0] && strcmp(id, tb_id_text(marker.store_id).text) != 0)
+        return refuse_store(call, "has another id than the one that the pool joined");
     return result == -ENOENT ? refuse_store(call, "is empty") : result;
 }
 

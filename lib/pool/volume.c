@@ -41,7 +41,7 @@ static void code_version(struct tb_codec *codec)
 
 static void code_format_2(struct tb_codec *codec, struct tb_volume *volume)
 {
-    uint64_t uptime_ms = tb_volume_uptime_ms(volume);
+    uint64_t uptime_ms = codec->writing ? tb_volume_uptime_ms(volume) : 0;
     for (size_t i = 1; i < TB_MAX_ATTEMPTS; i++)
         tb_code_u32(codec, &volume->tokens[i]);
     tb_code_u64(codec, &uptime_ms);
@@ -50,7 +50,8 @@ static void code_format_2(struct tb_codec *codec, struct tb_volume *volume)
     tb_code_u64(codec, &volume->repair.scanned_ms);
     tb_code_u64(codec, &volume->repair.missing);
     code_flag(codec, &volume->repair.unmended);
-    tb_volume_raise_uptime(volume, uptime_ms);
+    if (!codec->writing)
+        volume->uptime_ms = uptime_ms;
 }
 
 static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
@@ -162,6 +163,18 @@ int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volu
     if (volume->repair.missing || volume->repair.unmended || volume->chain.commit.head.unaccounted)
         volume->repair.due_us = 0;
     return tb_volume_refresh(volume, error);
+}
+
+bool tb_volume_needs_clean_slots(const struct tb_blob *record, char name[TB_FULL_NAME_MAX + 1])
+{
+    struct tb_volume *volume = tb_alloc(sizeof *volume);
+    struct tb_codec codec = tb_reader(record->data, record->bytes);
+    code_volume(&codec, volume);
+    bool needs = volume->state == TB_VOLUME_FENCED || volume->repair.unmended;
+    memcpy(name, volume->chain.name, sizeof volume->chain.name);
+    tb_runs_clear(&volume->pins);
+    free(volume);
+    return needs;
 }
 
 void tb_volume_free(struct tb_volume *volume)

@@ -8,6 +8,7 @@
 #include "cold/snapshots.h"
 #include "pool/ops.h"
 
+struct tb_blob;
 struct tb_catalog_volume;
 
 #define TB_MAX_PINS          64
@@ -182,6 +183,11 @@ struct tb_volume {
 struct tb_volume *tb_volume_make(struct tb_pool *pool, uint32_t number);
 int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volume *stored,
                    struct tb_error *error);
+
+/* By its record: whether its clean slots may be the last copies, as a new owner may delete their
+ * packs or the store has lost them. */
+bool tb_volume_needs_clean_slots(const struct tb_blob *record, char name[TB_FULL_NAME_MAX + 1]);
+
 void tb_volume_free(struct tb_volume *volume);
 
 /* Derives what follows from its state, its commit and the settings. */

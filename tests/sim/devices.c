@@ -588,8 +588,10 @@ static void wipe(struct host *host)
     order_run(host->process, "reclaim", call_reclaim, (struct order){0}, true);
     tb_description_clear(&lost_pool);
     host_open_volumes(host);
+    /* An empty volume whose first upload was cut short is left for the operator to adopt. */
     for (int volume = 0; volume < VOLUMES; volume++)
-        if (owned[volume] != (owner_of(volume) == host))
+        if (owned[volume] != (owner_of(volume) == host) &&
+            !(owned[volume] && ledgers[volume].latest.checkpoint.extents == 0))
             fail("a recovery has %s volume %d", owned[volume] ? "left out" : "taken", volume);
 }
 

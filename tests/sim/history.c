@@ -189,6 +189,33 @@ static void destroy_volume(int volume, bool awaited)
         order_start(host->process, "destroy", call_destroy, (struct order){.volume = volume});
 }
 
+static bool is_hold_of_live_clone(const char *key)
+{
+    for (const struct ledger *ledger = ledgers; ledger < ledgers + VOLUMES; ledger++)
+        if (key[0] == 'h' && !is_gone(ledger) &&
+            strcmp(strrchr(key, '-') + 1, tb_id_text(ledger->latest.volume_id).text) == 0)
+            return true;
+    return false;
+}
+
+/* What the clone needs stays, although the store has lost its hold. */
+static void destroy_without_holds(struct host *host, int volume, uint64_t name)
+{
+    load_overwrite(host->process, volume, TB_OP_WRITE);
+    must_checkpoint(host, volume);
+    world.calm = false;
+    for (size_t i = 0; i < bucket.count; i++)
+        if (is_hold_of_live_clone(bucket.objects[i].key))
+            bucket_harm(bucket.objects[i].key, LOST);
+    if (chance(50))
+        destroy_snapshot(host, volume, name);
+    else
+        destroy_volume(volume, true);
+    run_for(5 * TB_SECOND_US + 2 * world.keep_us);
+    bucket_heal();
+    calm_down();
+}
+
 /* The origin may lose the snapshot, or be destroyed, while the clone is being made. */
 static void make_clone(void)
 {
@@ -225,6 +252,8 @@ static void make_clone(void)
         host_open_volumes(host);
     }
     calm_down();
+    if (choice >= 8 && owner_of(origin) == owner)
+        destroy_without_holds(owner, origin, name);
 }
 
 /* The volume is either gone for good, or whole. */

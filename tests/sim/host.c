@@ -288,7 +288,7 @@ void host_format(struct host *host)
 {
     struct tb_geometry geometry = {.extent_bytes = EXTENT_BYTES,
 
-                                   .volumes = world.history ? 8 * VOLUMES : 4,
+                                   .volumes = world.history ? (chance(40) ? 8 : 24) : 4,
                                    .zero_ranges = (uint32_t)(4 + roll(16)),
                                    .tail_bytes = TB_TRANSACTION_BYTES + 64 + (uint32_t)roll(4000),
                                    .segment_bytes = TB_BLOCK_BYTES * (uint32_t)(4 + roll(8))};

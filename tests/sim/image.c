@@ -8,6 +8,7 @@ static struct tb_cipher *cipher;
 struct reader {
     struct image *image;
     struct tb_chain chain;
+    bool inexact;           /* the root keeps all the packs of its table, used or not */
     struct tb_table layers; /* the map's keys, to entries */
     struct tb_entry entries[8 * CLUSTERS * CLUSTER_EXTENTS];
 };
@@ -75,6 +76,9 @@ static void read_tree(struct reader *reader, struct part part, uint32_t level, s
             read_indirect(reader, under, entries[i]);
         } else if (level > 0) {
             read_tree(reader, under, level - 1, entries[i]);
+        } else if (part.kind == TB_FRAME_TABLE && reader->inexact) {
+            struct tb_object_key key = tb_pack_key(&reader->chain, tb_entry_pack(entries[i]).name);
+            tb_table_put(&reader->image->needed, key_hash(key.text), 1);
         } else if (part.kind == TB_FRAME_MAP) {
             TB_ASSERT(reader->layers.count < TB_COUNT(reader->entries));
             reader->entries[reader->layers.count] = entries[i];
@@ -112,7 +116,7 @@ static void read_extent(struct reader *reader, uint32_t first_cell)
 
 void image_read(struct image *image, const struct tb_commit *commit, const struct tb_root *root)
 {
-    struct reader reader = {.image = image, .chain.commit = *commit};
+    struct reader reader = {.image = image, .chain.commit = *commit, .inexact = root->unaccounted};
     tb_table_clear(&image->needed);
     image->live_bytes = 0;
     image->size_bytes = root->size_bytes;

@@ -2,6 +2,7 @@
 #include "mishaps.h"
 
 #include "cold/marker.h"
+#include "mover/roster.h"
 
 static bool has_prefix(const char *key, const char *prefix)
 {
@@ -73,13 +74,23 @@ static void lose_packs(struct host *host, int volume)
             load_must(host->process, volume, TB_OP_READ, i * EXTENT_SECTORS, EXTENT_SECTORS, 60);
 }
 
+static bool has_all_views(const struct tb_volume *copy)
+{
+    struct tb_snapshots list = {0};
+    tb_views_list(copy, &list);
+    bool all = tb_snapshots_digest(&list) == copy->chain.commit.snapshots_digest;
+    tb_snapshots_clear(&list);
+    return all;
+}
+
 /* The owner puts these back by itself, after a restart too. */
 static void lose_records(struct host *host, int volume)
 {
     struct tb_chain chain = chain_of(volume);
     struct tb_pointer list = tb_entry_pointer(chain.commit.snapshots);
     struct tb_pointer table = tb_entry_pointer(chain.commit.head.table.top);
-    bool with_list = list.id && chance(50);
+    bool with_list = list.id && chance(70);
+    bool restart = chance(50) && (!with_list || has_all_views(host->process->views[volume].volume));
     if (with_list)
         bucket_harm(tb_pack_key(&chain, list.pack).text, chance(50) ? LOST : DAMAGED);
     /* Without its newest pack as well, the store would look like an old copy. */
@@ -89,7 +100,7 @@ static void lose_records(struct host *host, int volume)
         return;
     harm_under(TB_MARKER_KEY, 30, true);
     harm_under("holds/", 50, true);
-    if (chance(50)) {
+    if (restart) {
         host_kill(host, chance(50));
         host_start(host, false);
     }
@@ -209,6 +220,7 @@ void swap_store(void)
             order_start(owner_of(volume)->process, "checkpoint", call_checkpoint,
                         checkpoint_order(owner_of(volume), volume));
         run_for(roll(4 * world.store_us));
+        bucket_empty_other();
         bucket_swap(true);
         run_for(roll(8 * world.store_us));
         bucket_swap(false);

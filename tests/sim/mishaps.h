@@ -21,6 +21,7 @@ void bucket_heal(void);
 
 /* Has requests go to another store, which is empty at first, or back to the real one. */
 void bucket_swap(bool away);
+void bucket_empty_other(void);
 
 /* Refuses every PUT under the prefix, or with NULL none. */
 void bucket_refuse(const char *prefix);

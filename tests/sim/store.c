@@ -69,6 +69,13 @@ void bucket_swap(bool to_away)
         exchange();
 }
 
+void bucket_empty_other(void)
+{
+    TB_ASSERT(!away);
+    while (elsewhere.count > 0)
+        free(elsewhere.objects[--elsewhere.count].data);
+}
+
 void bucket_refuse(const char *prefix)
 {
     tb_format(refused.text, sizeof refused.text, "%s", prefix ? prefix : "");
@@ -349,7 +356,6 @@ void bucket_reset(void)
     }
     while (bucket.count > 0)
         free(bucket.objects[--bucket.count].data);
-    while (elsewhere.count > 0)
-        free(elsewhere.objects[--elsewhere.count].data);
+    bucket_empty_other();
     bucket_heal();
 }

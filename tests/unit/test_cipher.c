@@ -155,7 +155,7 @@ static void either_key_of_a_marker_gives_the_master_key(void **state)
     uint8_t buffer[TB_MARKER_BYTES];
     uint8_t stored[STORED_BYTES];
     struct tb_marker marker = {
-        64 * TB_KIB, 2, {tb_cipher_wrap(ours, keys[0]), tb_cipher_wrap(ours, keys[1])}};
+        64 * TB_KIB, 2, {tb_cipher_wrap(ours, keys[0]), tb_cipher_wrap(ours, keys[1])}, {0}};
     size_t bytes = tb_marker_encode(marker, buffer);
     marker = (struct tb_marker){0};
     assert_int_equal(tb_marker_decode(&marker, buffer, bytes), 0);
