@@ -76,7 +76,7 @@ a command covers the whole volume.
 	Verify the maps against the store, and with *--data* every checksum. It
 	fails if damage is left.
 
-*repair* _VOL_
+*repair* [_VOL_]
 	Accept a store that has lost part of a volume, and upload again all that the
 	pool has. The daemon puts back lost objects by itself, but stops when the
 	store looks like another one: an unmounted directory, a wrong endpoint or an

@@ -116,7 +116,7 @@ static const struct command {
     {"demote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = demote},
     {"promote", TB_ARG_VOLUME, TB_ARG_RANGE, .act = promote},
     {"checkpoint", TB_ARG_VOLUME, 0, .act = checkpoint},
-    {"repair", TB_ARG_VOLUME, 0, .act = repair},
+    {"repair", 0, TB_ARG_VOLUME, .act = repair},
     {"pin", TB_ARG_VOLUME, TB_ARG_RANGE | TB_ARG_FOR, .act = pin},
     {"unpin", TB_ARG_VOLUME, TB_ARG_RANGE, .act = unpin},
     {"set", TB_ARG_SETTINGS, TB_ARG_VOLUME, .act = set},

@@ -135,7 +135,7 @@ static bool is_enough(struct tb_shipment *shipment, uint64_t extents, uint64_t s
     uint64_t limit =
         tb_space_is_short(pool) ? pool->space.shipment : MAX_SHIPMENT_BYTES / pool->extent_bytes;
     return extents >= limit || shipment->in_debt ||
-           (pool->shippers.line.first && tb_pool_us(pool) - started_us >= TURN_US) ||
+           (tb_shipment_is_in_the_way(shipment) && tb_pool_us(pool) - started_us >= TURN_US) ||
            tb_edit_is_full(&shipment->edit);
 }
 

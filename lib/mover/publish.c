@@ -27,7 +27,7 @@ static void fence(struct tb_volume *volume, const struct tb_commit *rival)
     bool rolling = volume->state == TB_VOLUME_ROLLING;
     tb_log(LOG_ERR, "volume %s %s: %s", volume->chain.name,
            rolling ? "leaves this pool, and is not rolled back"
-                   : "is read-only from now on, and keeps its unsent data",
+                   : "is read-only from now on, and keeps its unsent data for `tierblk rescue`",
            volume->fence);
     tb_resident_want_none(volume);
     tb_garbage_forget(volume);

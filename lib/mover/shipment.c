@@ -109,6 +109,10 @@ static int admit(struct tb_shipment *shipment, const struct tb_asker *asker)
     int result = check_state(shipment, asker->error);
     if (result == 0 && !volume->fresh)
         result = tb_publish_check_fresh(volume, asker);
+    if (result == 0 && volume->trouble.code) {
+        result = tb_gate_enter(&pool->tasks, &pool->retrying, 1, &asker->patience);
+        shipment->retrying = result == 0;
+    }
     if (result == 0)
         result = tb_gate_enter(&pool->tasks, &pool->shippers, 1, &asker->patience);
     shipment->admitted = result == 0;
@@ -165,7 +169,7 @@ uint8_t *tb_shipment_room(struct tb_shipment *shipment)
     if (shipment->used_bytes >= shipment->pack_bytes)
         send_pack(shipment);
     /* After a failure, it takes no more of the memory until one upload has worked. */
-    if (shipment->volume->trouble.code && shipment->uploaded == 1)
+    if (shipment->retrying && shipment->uploaded == 1)
         tb_task_join(&pool->tasks, &shipment->uploads);
     if (check(shipment) == 0 && !shipment->pack) {
         shipment->gate = choose_gate(pool, shipment->capacity_bytes);
@@ -205,7 +209,7 @@ void tb_shipment_throttle(struct tb_shipment *shipment, uint64_t bytes)
             edit->result = result;
             return;
         }
-        shipment->in_debt = pool->shippers.line.first != NULL;
+        shipment->in_debt = tb_shipment_is_in_the_way(shipment);
     }
 }
 
@@ -279,6 +283,8 @@ void tb_shipment_end(struct tb_shipment *shipment)
     tb_edit_end(&shipment->edit, shipment->committed);
     if (shipment->admitted)
         tb_gate_leave(&pool->shippers, 1);
+    if (shipment->retrying)
+        tb_gate_leave(&pool->retrying, 1);
 }
 
 int tb_ship(struct tb_volume *volume, struct tb_terms terms,

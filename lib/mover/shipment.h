@@ -13,7 +13,8 @@ struct tb_shipment {
     uint32_t nonce;
     bool overrides; /* it goes on although the volume is rolling back */
     bool admitted;
-    bool in_debt; /* to migrate-rate, which it pays off once it has let other volumes go first */
+    bool retrying; /* the volume's last one has failed */
+    bool in_debt;  /* to migrate-rate, which it pays off once it has let other volumes go first */
     uint32_t uploaded; /* packs */
     bool committed;
     char storage_class[32];
@@ -55,6 +56,13 @@ uint64_t tb_shipment_room_extents(const struct tb_shipment *shipment);
 
 /* Takes in the frame that has been put at the end of the pack. */
 struct tb_pointer tb_shipment_add(struct tb_shipment *shipment, const struct tb_frame *frame);
+
+/* Whether another volume's waits for it to end. */
+static inline bool tb_shipment_is_in_the_way(const struct tb_shipment *shipment)
+{
+    const struct tb_pool *pool = shipment->volume->pool;
+    return pool->shippers.line.first || (shipment->retrying && pool->retrying.line.first);
+}
 
 /* Takes `bytes` from the migration rates. It sets `in_debt` rather than keep another volume's
  * shipment waiting for long. */

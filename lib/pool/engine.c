@@ -10,6 +10,7 @@
 #define FORECAST_BYTES (64 * TB_MIB)
 #define PACK_BYTES     (84 * TB_MIB)
 #define SHIPPERS       2
+#define VERIFIERS      32
 
 struct tb_pool *tb_engine_create(struct tb_env *env)
 {
@@ -26,6 +27,8 @@ struct tb_pool *tb_engine_create(struct tb_env *env)
     pool->forecast_bytes.limit = FORECAST_BYTES;
     pool->pack_bytes.limit = PACK_BYTES;
     pool->shippers.limit = SHIPPERS;
+    pool->retrying.limit = SHIPPERS - 1;
+    pool->store_check.verifiers.limit = VERIFIERS;
     return pool;
 }
 

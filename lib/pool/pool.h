@@ -102,6 +102,7 @@ struct tb_pool {
     struct tb_gate demand_bytes;   /* of fetches that a request waits for */
     struct tb_gate forecast_bytes; /* of all others */
     struct tb_gate shippers;
+    struct tb_gate retrying; /* shippers whose volumes have failed to commit, one at a time */
     struct tb_gate pack_bytes;
     uint32_t prefetches;
     uint32_t servers; /* tasks that serve the volumes' errands */

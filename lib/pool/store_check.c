@@ -6,7 +6,6 @@
 #define FIRST_RETRY_US TB_SECOND_US
 #define MAX_RETRY_US   (8 * TB_SECOND_US)
 #define ANSWER_US      (2 * TB_SECOND_US) /* that `stats` waits for the first one */
-#define VERIFIERS      32
 #define WITNESSES      8
 
 /* Whether the store has the latest commit of one of the pool's volumes. */
@@ -111,7 +110,6 @@ int tb_pool_confirm_store(struct tb_pool *pool, bool accept, const struct tb_ask
 void tb_pool_doubt_store(struct tb_pool *pool)
 {
     pool->store_check.doubted_us = tb_pool_us(pool);
-    pool->store_check.verifiers.limit = VERIFIERS;
     tb_waiters_wake(&pool->store_check.retries);
     start_checking(pool);
     TB_VOLUME_EACH (volume, pool)

@@ -29,7 +29,8 @@ def unseal(root_key, purpose, message, bound):
 
 def master_key(marker, key_file):
     assert marker[28] == 1, "the marker has one wrapped key"
-    return unseal(hashlib.sha256(key_file.read_bytes()).digest(), b"K", marker[45:], marker[29:45])
+    user_key = hashlib.sha256(key_file.read_bytes()).digest()
+    return unseal(user_key, b"K", marker[45:-16], marker[29:45])
 
 
 def frames(pack):

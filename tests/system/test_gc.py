@@ -35,13 +35,15 @@ def stored_bytes(proxy):
 
 
 def leave_orphans(pool, proxy):
-    """Kills the daemon between its packs and their commit, and returns those packs."""
+    """Leaves the store as after a crash before a checkpoint's last pack, and returns the others."""
     before = proxy.bucket.objects()
     with proxy.fault("drop", op="PUT", key=COMMITS) as dropped:
         pool.spawn("checkpoint", "vol")
         dropped.wait()
         pool.kill()
-    return proxy.bucket.objects().keys() - before.keys()
+    *orphans, last = sorted(proxy.bucket.objects().keys() - before.keys())
+    proxy.bucket.delete(last)
+    return set(orphans)
 
 
 @pytest.mark.threads
@@ -82,6 +84,7 @@ def test_orphans_go_even_if_listings_start_with_an_empty_page(new_pool, proxy):
     proxy.bucket.put("notes.txt", b"not tierblk's")
     proxy.fault("empty_page", op="LIST")
     heir = assert_restores(new_pool, proxy, model)
+    heir.set(delete_grace=0)
     heir.run("gc")
     left = proxy.bucket.objects()
     assert orphans and not orphans & left.keys() and "notes.txt" in left
@@ -97,9 +100,9 @@ def test_what_cannot_be_read_is_not_taken_for_dead(new_pool, proxy, op, effect, 
     pool.run("gc")
     pool.kill()
     packs = {key for key in proxy.bucket.objects() if PACKS in key}
-    heir = new_pool().init(cold=proxy).start()  # with no page of the map at hand
+    heir = new_pool().init(cold=proxy, delete_grace=0).start()
+    heir.run("adopt", "vol", "--force")  # which reads no page of the map
     with proxy.fault(effect, op=op, key=PACKS, **arguments) as fault:
-        heir.run("adopt", "vol", "--force")
         heir.fails("gc")
         assert fault.requests()
     assert packs <= proxy.bucket.objects().keys()
@@ -200,8 +203,10 @@ def test_a_fenced_out_host_cannot_use_the_gap_of_deleted_commits(new_pool, proxy
         held = proxy.fault("hold", op="PUT", key=COMMITS)
         old.spawn("checkpoint", "vol")
         held.wait()
+        model.content[:] = noise(SIZE, 1)  # all of its packs are there
 
     new = assert_restores(new_pool, proxy.bucket, model)
+    new.set(delete_grace=0)
     disk = new.connect()
     for turn in range(5):
         model.write(disk, noise(100 * KIB, turn), turn * MIB)

@@ -86,6 +86,7 @@ def test_a_failed_device_shows_everywhere(new_pool, scratch):
     write(pool.connect("a-clone"), noise(8 * MIB))
     pool.stop()
     pool.device_path(1).unlink()
+    pool.run("recover", "--without", pool.device_path(1))
     status, health = fetch(serve(pool), "/health")
     assert status == 503 and str(pool.device_path(1)) in health
     found = metrics(pool)

@@ -141,8 +141,8 @@ def test_requests_before_a_disconnect_are_finished(pool, waits):
 def no_room(pool):
     """The hot tier is all dirty and the store is away, so a write to a new extent waits."""
     away = pool.cold_path.rename(pool.cold_path.with_suffix(".away"))
-    filler = Wire(pool.nbd_socket).go(b"filler")
-    filler.send(b"".join(write_request(n * EXTENT, b"f" * 512) for n in range(250)))
+    filler = Wire(pool.nbd_socket).go()
+    filler.send(b"".join(write_request(n * EXTENT, b"f" * 512) for n in range(500, 750)))
     wait_until(lambda: pool.stats()["free_bytes"] == 0, "the hot tier to fill")
     yield
     filler.close()
@@ -153,12 +153,7 @@ def no_room(pool):
 @pytest.mark.parametrize("reconnects", [True, False], ids=["reconnects", "has-another"])
 def test_the_writes_of_a_dead_connection_never_land_later(new_pool, writes, reconnects):
     pool = new_pool().init("16M").start()
-    pool.run("create", "filler", "--size", "64M")
-    disk = pool.create()
-
-    def users():
-        return {volume["name"]: volume["users"] for volume in pool.json("list")}["vol"]
-
+    disk = pool.create("vol", "64M")
     with no_room(pool):
         dead = Wire(pool.nbd_socket).go()
         dead.send(b"".join(write_request(n * EXTENT, b"d" * 512) for n in range(writes)))
@@ -166,7 +161,7 @@ def test_the_writes_of_a_dead_connection_never_land_later(new_pool, writes, reco
         if reconnects:
             disk = pool.connect()
         else:
-            wait_until(lambda: users() == 1, "the dead connection to end")
+            wait_until(lambda: pool.listing()["vol"]["users"] == 2, "the dead connection to end")
     disk.pwrite(b"retry", 0)
     pool.run("checkpoint", "vol")
     assert_same(read(disk, writes * EXTENT), b"retry".ljust(writes * EXTENT, b"\0"))

@@ -144,10 +144,12 @@ def test_collecting_in_a_copy_spares_what_a_clone_needs(new_pool, scratch, lacki
     without = [key for key in source.files() if key.startswith(prefix) and key not in early]
     copy = source.replicate(scratch / "copy", packs[-1:] if lacking == "list" else without)
 
-    heir = new_pool().init(cold=copy).start()
+    heir = new_pool().init(cold=copy, delete_grace=0).start()
     if lacking == "list":
         assert "gives up the snapshots" in heir.fails("adopt", "vol", "--force")
         take_the_offer(heir, packs[-1])
+    elif lacking == "commits":
+        take_the_offer(heir, "its latest commit is missing")
     elif "destroyed" not in lacking:
         heir.run("adopt", "vol", "--force")
     heir.run("gc")

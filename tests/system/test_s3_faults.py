@@ -127,7 +127,7 @@ def test_a_latest_commit_that_cannot_be_read_is_an_error(new_pool, proxy, op, ef
 def test_packs_without_a_commit_are_no_volume(new_pool, proxy):
     pool, disk, model = start(new_pool, proxy)
     pool.run("checkpoint", "vol")
-    disk.pwrite(noise(2 * MIB, 1), 0)
+    model.write(disk, noise(2 * MIB, 1))  # adopt completes a checkpoint that has all its packs
     with proxy.fault("drop", op="PUT", key=COMMITS) as dropped:
         pool.spawn("checkpoint", "vol")
         dropped.wait()

@@ -197,7 +197,7 @@ def test_a_schedule_keeps_the_newest_and_spares_those_made_by_hand(pool):
     assert read(pool.connect(kept[-1]), 512) != bytes(512)
 
 
-def test_snapshots_that_a_pool_has_no_room_to_serve_are_listed_and_served_later(new_pool):
+def test_a_small_pool_lists_and_serves_all_snapshots(new_pool):
     pool = new_pool().init(hot="64M").start()
     pool.run("create", "vol", "--size", "1M")
     for number in range(32):
@@ -208,10 +208,5 @@ def test_snapshots_that_a_pool_has_no_room_to_serve_are_listed_and_served_later(
     small.run("adopt", "vol")
     assert len(snapshots(small)) == 32
 
-    def served():
-        exports = subprocess.check_output(["nbdinfo", "--list", small.uri("")], text=True)
-        return exports.count('="vol@')
-
-    assert served() == 30
-    small.run("destroy", "other")
-    wait_until(lambda: served() == 31, "one more snapshot")
+    exports = subprocess.check_output(["nbdinfo", "--list", small.uri("")], text=True)
+    assert exports.count('="vol@') == 32

@@ -87,11 +87,11 @@ static void commit_names_damage_and_a_newer_version(void **state)
     size_t bytes = tb_commit_encode(commit, stored);
     for (size_t at = 0; at < bytes; at++) {
         bool version = at >= 16 && at < 20;
-        stored[at] ^= 2;
+        stored[at] ^= 4;
         assert_int_equal(tb_commit_decode(&commit, stored, bytes), at < 8    ? -ENOMSG
                                                                    : version ? -EPROTONOSUPPORT
                                                                              : -EBADMSG);
-        stored[at] ^= 2;
+        stored[at] ^= 4;
     }
     assert_int_equal(tb_commit_decode(&commit, stored, bytes - 1), -EBADMSG);
     assert_int_equal(tb_commit_decode(&commit, stored, bytes), 0);

@@ -129,9 +129,9 @@ const struct cli_command cli_commands[] = {
     {"check", "[VOL] [--data]", "Verify the maps against the store", cli_check, 0, 1,
      OPTIONS({"data", 0, NULL, "Also fetch everything, and verify each checksum"}),
      .details = "Cold damage is repaired where a clean hot copy exists. It fails if any is left."},
-    {"repair", "VOL",
+    {"repair", "[VOL]",
      "Accept a store that has lost part of a volume, and upload again all that the pool has",
-     cli_act, 1, 1,
+     cli_act, 0, 1,
      .details = "The daemon puts back lost objects by itself, but stops when the store looks like\n"
                 "another one: an unmounted directory, a wrong endpoint or an old backup. Use repair\n"
                 "only when the store is the right one."},
