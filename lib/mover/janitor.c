@@ -13,7 +13,7 @@ static uint64_t sweep_due_us(const struct tb_volume *volume)
     uint64_t due_ms =
         tb_min(tb_later_ms(garbage->swept_ms, volume->pool->settings.upkeep_interval_ms),
                tb_garbage_mark_due_ms(volume));
-    if (garbage->swept_ms < tb_garbage_grace_end_ms(volume))
+    if (garbage->graced || garbage->swept_ms < tb_garbage_grace_end_ms(volume))
         due_ms = tb_min(due_ms, tb_garbage_grace_end_ms(volume));
     return tb_min(garbage->sweep_us, tb_uptime_to_us(volume, due_ms));
 }

@@ -219,6 +219,7 @@ int tb_garbage_sweep(struct tb_volume *volume, const struct tb_asker *asker)
     }
     garbage->sweep_us = TB_NEVER;
     garbage->tidy = false;
+    garbage->graced = sweep.started_ms < tb_garbage_grace_end_ms(volume);
 
     int result = tb_volume_verify(volume, asker);
     if (result == 0 && volume->state == TB_VOLUME_ACTIVE)

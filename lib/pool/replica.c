@@ -13,7 +13,8 @@ struct survey {
     struct tb_chain *chain;
     struct tb_asker asker;
     struct tb_successors successors; /* of the latest commit that can be read */
-    uint64_t newest;                 /* number of a commit or a copy */
+    char loss[sizeof(struct tb_object_key) + 48];
+    uint64_t newest; /* number of a commit or a copy */
     struct tb_table listed;
     struct tb_set commits; /* each as its distance from `newest`, so the newest comes first */
     struct tb_entry link;  /* to the newest list of snapshots that is there */
@@ -307,12 +308,15 @@ static int protect_clones(struct survey *survey)
 
 /* Why the chain's commit cannot be taken for the latest, or NULL. An anchor outlasts the commits
  * after it, so it is the one that is left on top when those are lost. */
-static const char *find_loss(const struct survey *survey, uint64_t last)
+static const char *find_loss(struct survey *survey, uint64_t last)
 {
     const struct tb_commit *commit = &survey->chain->commit;
     const struct tb_successors *successors = &survey->successors;
-    if (last > commit->number)
-        return "its latest commit is damaged";
+    if (last > commit->number) {
+        tb_format(survey->loss, sizeof survey->loss, "its latest commit %s in the store is damaged",
+                  tb_commit_key(survey->chain, last).text);
+        return survey->loss;
+    }
     if (successors->proven > commit->number)
         return "its latest commit is missing";
     if (successors->newest.number || commit->number != commit->anchor || commit->incomplete)

@@ -58,6 +58,7 @@ struct tb_garbage {
     uint32_t paused;   /* checks that need old roots to stay readable */
     bool tidy;         /* recorded: every object in the store is accounted for */
     uint64_t swept_ms; /* recorded: the uptime at which the last sweep began */
+    bool graced;       /* the last sweep was in a grace period, which a setting may cut short */
     uint64_t floor;    /* recorded: the commits below this number have been swept */
     uint64_t
         mark; /* recorded: the commit that a sweep which keeps past checkpoints goes by, or 0 */

@@ -29,7 +29,7 @@ MUTATIONS = [
     ("root-durable-before-delete", "mover/garbage.c",
      "tb_journal_reach(&pool->hot, volume->root_position,", "tb_journal_reach(&pool->hot, 0,"),
     ("own-commit-recognised", "mover/publish.c",
-     "if (!is_own_next(volume, rival))", "if (true)"),
+     "|| !is_own_next(volume, &rival)", "|| true"),
     ("tail-outlasts-the-process", "hot/journal.c",
      "tb_tail_of(hot)->published = journal->appended;",
      "tb_tail_of(hot)->published = journal->durable;"),

@@ -45,15 +45,15 @@ def test_a_fenced_volume_keeps_only_what_the_new_owner_lacks(new_pool):
         pool.restart()
 
 
-def test_a_volume_that_is_fenced_while_it_fills_the_tier_leaves_room(new_pool):
-    pool = new_pool().init(hot="16M", checkpoint_interval="off").start()
+def test_a_volume_that_is_fenced_while_it_fills_the_tier_leaves_room(new_pool, proxy):
+    pool = new_pool().init(hot="16M", cold=proxy, checkpoint_interval="off").start()
     pool.run("create", "well", "--size", "4M")
     disk = pool.create("vol", "32M")
-    new_pool().init(cold=f"file://{pool.cold_path}").start().run("adopt", "vol", "--force")
-    pool.set("vol", migrate_rate="1k")  # it finds out only when its first upload is done
-    disk.pwrite(noise(KIB), 0)
-    flood(disk, 32 * MIB)
-    pool.set("vol", migrate_rate="off")
+    with proxy.fault("hold", op="PUT", key="packs/"):
+        flood(disk, 32 * MIB)
+        wait_until(lambda: disk.poll(100) == 0 and pool.stats()["dirty_bytes"] > 12 * MIB,
+                   "the tier to fill")
+        new_pool().init(cold=proxy.bucket).start().run("adopt", "vol", "--force")
     wait_until(lambda: "read-only" in pool.log(), "the fence")
     assert pool.stats("vol")["dirty_bytes"] > 12 * MIB
     check_progress(pool, 2 * MIB)

@@ -143,7 +143,8 @@ def no_room(pool):
     away = pool.cold_path.rename(pool.cold_path.with_suffix(".away"))
     filler = Wire(pool.nbd_socket).go()
     filler.send(b"".join(write_request(n * EXTENT, b"f" * 512) for n in range(500, 750)))
-    wait_until(lambda: pool.stats()["free_bytes"] == 0, "the hot tier to fill")
+    kept = 2 * EXTENT  # for other volumes
+    wait_until(lambda: pool.stats()["free_bytes"] <= kept, "the hot tier to fill")
     yield
     filler.close()
     away.rename(pool.cold_path)
