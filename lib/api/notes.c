@@ -59,7 +59,8 @@ static void print_notes(FILE *file, const char *directory, const struct tb_notes
         fputc('\n', file);
     }
     for (size_t i = 0; i < it->volume_count; i++)
-        fprintf(file, "volume %s %s\n", tb_id_text(it->volumes[i].id).text, it->volumes[i].name);
+        fprintf(file, "volume %s %s %ju\n", tb_id_text(it->volumes[i].id).text, it->volumes[i].name,
+                (uintmax_t)it->volumes[i].commit);
     fputs("end\n", file);
 }
 
@@ -117,6 +118,17 @@ static bool parse_device(const char *directory, char *line, struct tb_descriptio
     return true;
 }
 
+static bool parse_volume(char *line, struct tb_description *it)
+{
+    struct tb_described_volume volume = {0};
+    const char *name = parse_id(&line, volume.id) ? next_word(&line) : "";
+    if (!tb_name_is_valid(name) || tb_parse_count(line, &volume.commit, NULL) < 0)
+        return false;
+    tb_format(volume.name, sizeof volume.name, "%s", name);
+    tb_description_add_volume(it, volume);
+    return true;
+}
+
 static bool parse_line(const char *directory, char *line, struct tb_notes *notes)
 {
     struct tb_description *it = &notes->description;
@@ -126,14 +138,14 @@ static bool parse_line(const char *directory, char *line, struct tb_notes *notes
         return parse_id(&line, it->pool_id);
     if (strcmp(keyword, "device") == 0)
         return parse_device(directory, line, it);
+    if (strcmp(keyword, "volume") == 0)
+        return parse_volume(line, it);
     if (strcmp(keyword, "set") == 0) {
         char *settings = tb_sprintf("%s%s\n", it->settings, line);
         free(it->settings);
         it->settings = settings;
     } else if (strcmp(keyword, "former") == 0 && parse_id(&line, id)) {
         tb_description_add_former(it, id);
-    } else if (strcmp(keyword, "volume") == 0 && parse_id(&line, id) && tb_name_is_valid(line)) {
-        tb_description_add_volume(it, line, id);
     } else if (strcmp(keyword, "sparse") == 0) {
         notes->sparse = true;
     } else if (strcmp(keyword, "served") == 0) {

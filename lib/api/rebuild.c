@@ -147,8 +147,7 @@ static void gather_volumes(struct rebuild *it)
         tb_description_add_former(lost, both[1]->former_ids[i]);
     for (size_t which = 0; which < TB_COUNT(both); which++)
         for (size_t i = 0; i < both[which]->volume_count; i++)
-            tb_description_add_volume(lost, both[which]->volumes[i].name,
-                                      both[which]->volumes[i].id);
+            tb_description_add_volume(lost, both[which]->volumes[i]);
     TB_ASSERT(RAND_bytes(lost->pool_id, TB_ID_BYTES) == 1);
 }
 

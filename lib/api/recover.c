@@ -182,6 +182,12 @@ static int call_reclaim(struct tb_call *call)
     return tb_op_reclaim(call, job_of(call)->lost, note_outcome, job_of(call));
 }
 
+static int call_await(struct tb_call *call)
+{
+    tb_op_await_volumes(call, job_of(call)->lost);
+    return 0;
+}
+
 static int call_lost(struct tb_call *call)
 {
     return tb_op_lost(call, NULL, note_loss, job_of(call));
@@ -345,6 +351,15 @@ static int reclaim(struct tb_recovery *it, struct tb_pool *pool, size_t *failed,
 {
     struct job job = {.blocking.call.run = call_reclaim, .lost = &it->pending.description};
     int result = tb_call_wait(pool, &job.blocking, NULL, NULL, error);
+    for (size_t i = 0; i < job.count; i++) {
+        const struct outcome *each = &job.outcomes[i];
+        struct tb_described_volume volume = {0};
+        tb_format(volume.name, sizeof volume.name, "%.*s", TB_NAME_MAX, each->volume);
+        if (each->outcome == TB_RECOVERY_FAILED)
+            tb_description_add_volume(&it->pending.description, volume);
+        else
+            tb_description_remove_volume(&it->pending.description, volume.name);
+    }
     *failed = report_outcomes(it, &job);
     if (result < 0)
         return tb_fail(error, result, "the recovery is unfinished, and can be run again: %s",
@@ -369,6 +384,8 @@ static void remind(const struct tb_recovery *it, struct tb_pool *pool)
     }
     if (missing == 0)
         forget_pending(it, NULL);
+    struct job job = {.blocking.call.run = call_await, .lost = pending};
+    tb_call_wait(pool, &job.blocking, NULL, NULL, NULL);
     tb_description_clear(&now);
 }
 
@@ -397,7 +414,9 @@ static int finish_volumes(struct tb_recovery *it, struct tb_pool *pool, struct t
                        "`tierblk recover` again once the cause is gone",
                        failed, failed == 1 ? "" : "s");
     pending->served = true;
-    return tb_notes_write(it->directory->path, TB_POOL_RECOVERY, pending, error);
+    result = tb_notes_write(it->directory->path, TB_POOL_RECOVERY, pending, error);
+    remind(it, pool);
+    return result;
 }
 
 /* Both ways in. */

@@ -17,13 +17,6 @@ struct burial {
     uint32_t doomed_count;
 };
 
-static struct tb_object_key tombstone_key(const uint8_t volume_id[TB_ID_BYTES])
-{
-    struct tb_object_key key;
-    tb_format(key.text, sizeof key.text, PREFIX "%s", tb_id_text(volume_id).text);
-    return key;
-}
-
 static int delete_doomed(struct burial *burial)
 {
     struct tb_store_request request = {.op = TB_STORE_DELETE,
@@ -66,7 +59,7 @@ static int find_held(struct burial *burial)
     if (result == 0 && burial->held.count < ids.count)
         result = tb_fail(burial->asker->error, -EBADMSG,
                          "a clone holds a snapshot that %s in the store does not list",
-                         tombstone_key(chain->commit.volume_id).text);
+                         tb_tombstone_key(chain->commit.volume_id).text);
 
     tb_table_clear(&ids);
     return result;
@@ -76,7 +69,7 @@ static int carry_out(struct burial *burial)
 {
     struct tb_chain *chain = &burial->chain;
     struct tb_object_key packs = tb_packs_prefix(chain->commit.volume_id);
-    struct tb_object_key tombstone = tombstone_key(chain->commit.volume_id);
+    struct tb_object_key tombstone = tb_tombstone_key(chain->commit.volume_id);
     int result =
         chain->commit.place == chain->cold->place ? 0 : tb_holds_restore(chain, burial->asker);
     if (result == 0)
@@ -108,28 +101,16 @@ static int bury_one(const struct tb_chain *by, const struct tb_commit *commit,
     return result;
 }
 
-/* `*found` is false for a volume that is alive, or buried already. */
-static int read_tombstone(struct tb_chain *by, const char *key, struct tb_commit *commit,
-                          bool *found, const struct tb_asker *asker)
-{
-    int result = tb_chain_read_as(by, key, commit, asker);
-    if (result == 0 && (commit->state != TB_COMMIT_DESTROYED ||
-                        strcmp(key, tombstone_key(commit->volume_id).text) != 0))
-        result = tb_object_fault(asker->error, -EBADMSG, key);
-    *found = result == 0;
-    return result == -ENOENT ? 0 : result;
-}
-
 /* Youngest first, and past those that an earlier attempt has buried. */
 static int bury_ancestors(struct tb_chain *by, const struct tb_lineage *lineage,
                           const struct tb_asker *asker)
 {
     int result = 0;
     for (uint32_t i = lineage->count; result == 0 && i-- > 0;) {
-        struct tb_object_key key = tombstone_key(lineage->ancestors[i].volume_id);
+        struct tb_object_key key = tb_tombstone_key(lineage->ancestors[i].volume_id);
         struct tb_commit commit;
         bool found;
-        result = read_tombstone(by, key.text, &commit, &found, asker);
+        result = tb_tombstone_read(by, key.text, &commit, &found, asker);
         if (found)
             result = bury_one(by, &commit, asker);
     }
@@ -147,7 +128,7 @@ static int bury(struct tb_chain *by, const struct tb_commit *commit, const struc
 int tb_bury(struct tb_chain *by, const struct tb_commit *commit, const struct tb_asker *asker)
 {
     uint8_t buffer[TB_COMMIT_BYTES];
-    struct tb_object_key key = tombstone_key(commit->volume_id);
+    struct tb_object_key key = tb_tombstone_key(commit->volume_id);
     TB_ASSERT(commit->state == TB_COMMIT_DESTROYED);
     int result =
         tb_chain_put(by, key.text, buffer, tb_commit_encode(*commit, buffer), false, asker);
@@ -170,7 +151,7 @@ static int visit_tombstone(void *context, const struct tb_store_object *object)
     const struct round *round = context;
     struct tb_commit commit;
     bool found;
-    int result = read_tombstone(round->chain, object->key, &commit, &found, round->asker);
+    int result = tb_tombstone_read(round->chain, object->key, &commit, &found, round->asker);
     return found ? bury(round->chain, &commit, round->asker) : result;
 }
 

@@ -231,10 +231,11 @@ static void map_over_unknown(struct tb_edit *edit, uint64_t extent, struct tb_po
     struct tb_entry under = *entry;
     if (!tb_entry_is_indirect(under))
         fail_unsteady(edit);
-    pointer.depth = 1;
+    /* Above any layer that the extent may have. */
+    pointer.depth = (uint32_t)tb_min(tb_entry_pointer(under).depth + 1, TB_MAX_DEPTH);
     *entry = tb_pointer_entry(pointer);
     under.words[4] |= TB_INDIRECT_TOP_LAYER;
-    *change_entry(edit, TB_FRAME_MAP, tb_layer_key(extent, 1)) = under;
+    *change_entry(edit, TB_FRAME_MAP, tb_layer_key(extent, pointer.depth)) = under;
     edit->root.extents++;
     leave_unaccounted(edit);
 }
@@ -387,10 +388,19 @@ static void settle(struct tb_edit *edit)
     tb_edit_add_pack(edit, meta);
 }
 
-static struct tb_entry append(struct tb_edit *edit, const struct tb_frame *frame)
+/* What the link to a page of the map has as its depth, in case that page is lost. */
+static uint32_t deepest(const struct tb_page *page)
+{
+    uint64_t depth = 0;
+    for (size_t i = 0; i < TB_PAGE_ENTRIES && page->frame.kind == TB_FRAME_MAP; i++)
+        depth = tb_max(depth, tb_entry_pointer(page->entries[i]).depth);
+    return (uint32_t)depth;
+}
+
+static struct tb_entry append(struct tb_edit *edit, const struct tb_frame *frame, uint32_t depth)
 {
     struct tb_pointer pointer = {frame->id, edit->meta_name, (uint32_t)edit->meta_bytes,
-                                 frame->stored_bytes, 0};
+                                 frame->stored_bytes, depth};
     edit->meta_bytes += frame->stored_bytes;
     return tb_pointer_entry(pointer);
 }
@@ -404,11 +414,11 @@ static void encode(void *argument)
         page->frame.id = tb_edit_new_id(edit);
         tb_page_encode(edit->chain->cold->cipher, &page->frame, page->entries,
                        edit->meta + edit->meta_bytes);
-        *link_of(edit, &page->frame) = append(edit, &page->frame);
+        *link_of(edit, &page->frame) = append(edit, &page->frame, deepest(page));
     }
     if (edit->heat) {
         memcpy(edit->meta + edit->meta_bytes, edit->heat, edit->heat_frame.stored_bytes);
-        edit->root.heat = append(edit, &edit->heat_frame);
+        edit->root.heat = append(edit, &edit->heat_frame, 0);
     }
 }
 

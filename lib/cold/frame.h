@@ -158,7 +158,8 @@ static inline bool tb_entry_is_indirect(struct tb_entry entry)
 /* `link` points to a page at `level`. */
 static inline struct tb_entry tb_indirect_entry(struct tb_entry link, uint32_t level)
 {
-    link.words[4] = TB_INDIRECT | (uint64_t)level << TB_INDIRECT_LEVEL_SHIFT;
+    link.words[4] =
+        TB_INDIRECT | (uint64_t)level << TB_INDIRECT_LEVEL_SHIFT | (link.words[4] & TB_MAX_DEPTH);
     return link;
 }
 

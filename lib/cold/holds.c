@@ -193,6 +193,42 @@ int tb_holds_keep_held(struct tb_chain *chain, struct tb_snapshots *list,
     return result;
 }
 
+struct tb_object_key tb_tombstone_key(const uint8_t volume_id[TB_ID_BYTES])
+{
+    struct tb_object_key key;
+    tb_format(key.text, sizeof key.text, TB_TOMBSTONES_PREFIX "%s", tb_id_text(volume_id).text);
+    return key;
+}
+
+int tb_tombstone_read(struct tb_chain *by, const char *key, struct tb_commit *commit, bool *found,
+                      const struct tb_asker *asker)
+{
+    int result = tb_chain_read_as(by, key, commit, asker);
+    if (result == 0 && (commit->state != TB_COMMIT_DESTROYED ||
+                        strcmp(key, tb_tombstone_key(commit->volume_id).text) != 0))
+        result = tb_object_fault(asker->error, -EBADMSG, key);
+    *found = result == 0;
+    return result == -ENOENT ? 0 : result;
+}
+
+/* A destroyed clone still needs its snapshot while a descendant lives. */
+static int note_forebear(const struct search *search, const struct tb_lineage *lineage)
+{
+    for (uint32_t i = 0; search->held && i + 1 < lineage->count; i++) {
+        if (memcmp(lineage->ancestors[i].volume_id, search->chain->commit.volume_id, TB_ID_BYTES) !=
+            0)
+            continue;
+        struct tb_object_key key = tb_tombstone_key(lineage->ancestors[i + 1].volume_id);
+        struct tb_commit commit;
+        bool found;
+        int result = tb_tombstone_read(search->chain, key.text, &commit, &found, search->asker);
+        if (found)
+            tb_table_put(search->held, commit.lineage.snapshot_id, 1);
+        return result;
+    }
+    return 0;
+}
+
 /* Without `held`, it places the clone's hold. */
 static int visit_volume(void *context, const struct tb_store_object *folder)
 {
@@ -201,8 +237,10 @@ static int visit_volume(void *context, const struct tb_store_object *folder)
     if (!tb_volume_folder_parse(&clone, folder->key))
         return 0;
     int result = tb_chain_latest_readable(&clone, &clone.commit, &(uint64_t){0}, search->asker);
-    if (result < 0 || !tb_commit_is_clone_of(&clone.commit, search->chain->commit.volume_id))
+    if (result < 0 || clone.commit.state == TB_COMMIT_DESTROYED)
         return result == -EBADMSG ? 0 : result;
+    if (!tb_commit_is_clone_of(&clone.commit, search->chain->commit.volume_id))
+        return note_forebear(search, &clone.commit.lineage);
     if (!search->held)
         return tb_hold_place(&clone, search->asker);
     tb_table_put(search->held, clone.commit.lineage.snapshot_id, 1);

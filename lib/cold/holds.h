@@ -24,6 +24,12 @@ int tb_holds_find(struct tb_chain *chain, bool verify, struct tb_table *held,
  * reads one for each volume in the store. */
 int tb_clones_find(struct tb_chain *chain, struct tb_table *held, const struct tb_asker *asker);
 
+struct tb_object_key tb_tombstone_key(const uint8_t volume_id[TB_ID_BYTES]);
+
+/* `*found` is false for a volume that is alive, or buried already. */
+int tb_tombstone_read(struct tb_chain *by, const char *key, struct tb_commit *commit, bool *found,
+                      const struct tb_asker *asker);
+
 /* Verifies every hold in the store. A cloner that dies can leave one on a snapshot that is
  * gone, where nothing else looks. */
 int tb_holds_prune(struct tb_chain *chain, const struct tb_asker *asker);

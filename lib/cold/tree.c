@@ -28,6 +28,7 @@ static int resolve(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_
                    struct tb_entry *entry, uint32_t *hops, const struct tb_asker *asker)
 {
     struct tb_entry found = *entry;
+    uint64_t layer = key >> TB_LAYER_SHIFT;
     bool top_layer = false;
     *hops = 0;
     for (uint32_t at = level; found.words[0] && (at > level || tb_entry_is_indirect(found));) {
@@ -45,7 +46,8 @@ static int resolve(struct tb_chain *chain, uint8_t kind, uint32_t level, uint64_
         found = page->entries[index_in_page(at, key)];
         ++*hops;
     }
-    if (top_layer && tb_entry_pointer(found).depth > 0)
+    /* A link of format 1 does not say how deep the extents under it are. */
+    if (top_layer && tb_entry_pointer(found).depth >= layer)
         return tb_fail(asker ? asker->error : NULL, -EBADMSG,
                        "the rest of a partly overwritten extent was in layers that are gone");
     *entry = found;

@@ -10,16 +10,22 @@ const struct tb_described_volume *tb_description_find(const struct tb_descriptio
     return NULL;
 }
 
-void tb_description_add_volume(struct tb_description *description, const char *name,
-                               const uint8_t id[TB_ID_BYTES])
+void tb_description_add_volume(struct tb_description *description,
+                               struct tb_described_volume volume)
 {
-    if (tb_description_find(description, name))
+    if (tb_description_find(description, volume.name))
         return;
-    description->volumes = tb_realloc(description->volumes, (description->volume_count + 1) *
-                                                                sizeof *description->volumes);
-    struct tb_described_volume *volume = &description->volumes[description->volume_count++];
-    memcpy(volume->id, id, TB_ID_BYTES);
-    tb_format(volume->name, sizeof volume->name, "%s", name);
+    description->volumes =
+        tb_realloc(description->volumes, (description->volume_count + 1) * sizeof volume);
+    description->volumes[description->volume_count++] = volume;
+}
+
+void tb_description_remove_volume(struct tb_description *description, const char *name)
+{
+    const struct tb_described_volume *found = tb_description_find(description, name);
+    if (found)
+        description->volumes[found - description->volumes] =
+            description->volumes[--description->volume_count];
 }
 
 static bool is_former(const struct tb_description *description, const uint8_t id[TB_ID_BYTES])

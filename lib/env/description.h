@@ -16,6 +16,7 @@ struct tb_described_device {
 struct tb_described_volume {
     uint8_t id[TB_ID_BYTES];
     char name[TB_NAME_MAX + 1];
+    uint64_t commit; /* a number that it has reached; after an orderly stop, its last */
 };
 
 /* All zeros is an empty one. It owns what it points to. */
@@ -35,9 +36,11 @@ const struct tb_described_volume *tb_description_find(const struct tb_descriptio
                                                       const char *name);
 
 /* These two do nothing if it has that name or id already. */
-void tb_description_add_volume(struct tb_description *description, const char *name,
-                               const uint8_t id[TB_ID_BYTES]);
+void tb_description_add_volume(struct tb_description *description,
+                               struct tb_described_volume volume);
 void tb_description_add_former(struct tb_description *description, const uint8_t id[TB_ID_BYTES]);
+
+void tb_description_remove_volume(struct tb_description *description, const char *name);
 
 /* Whether the pool has that id, or has had it. */
 bool tb_description_has_id(const struct tb_description *description, const uint8_t id[TB_ID_BYTES]);

@@ -102,8 +102,11 @@ static int put_back(struct tb_volume *volume, bool damaged, const struct tb_aske
         return result;
     tb_log(LOG_WARNING, "the store had lost %s; putting it back",
            tb_commit_key(chain, chain->commit.number).text);
-    tb_repair_schedule(volume);
-    result = tb_chain_restore(chain, &chain->commit, damaged, asker);
+    /* Once the commit is back, nothing else shows that the store has had a loss. */
+    tb_repair_alarm(volume);
+    result = tb_hot_flush(&volume->pool->hot, asker->error);
+    if (result == 0)
+        result = tb_chain_restore(chain, &chain->commit, damaged, asker);
     return result == -EEXIST ? 0 : result;
 }
 
@@ -116,7 +119,7 @@ static int check_whole_if_moved(struct tb_volume *volume, const struct tb_asker 
                      : 0;
     if (result == 0 && (missing.packs.count || missing.table_pages))
         result = mismatch(volume, "at the new address lacks packs of", asker);
-    tb_set_clear(&missing.packs);
+    tb_missing_clear(&missing);
     return result;
 }
 

@@ -149,6 +149,10 @@ static void clean_slots(struct tb_volume *volume, const struct tb_set *taken,
         if (slot == TB_NO_SLOT)
             continue;
         tb_resident_set_mapped(pool, slot, !tb_set_has(blank, extent));
+        /* One that a repair had made dirty is durably recorded as such by now. */
+        if (tb_resident_is(pool, slot, TB_SLOT_DIRTY) &&
+            !tb_resident_is(pool, slot, TB_SLOT_LOCKED))
+            tb_slots_flag(&pool->hot.slots, slot, 0, TB_SLOT_SEALED);
         if (pool->hot.slots.at[slot].gen != (uint32_t)volume->gen)
             tb_resident_set_dirty(pool, slot, false);
         if (tb_hot_device(&pool->hot, slot)->health == TB_DEVICE_OUT)

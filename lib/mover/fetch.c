@@ -83,8 +83,8 @@ static void deliver(struct claim *claim, const struct part *part)
     if (part->result < 0 || !want->part.data ||
         tb_patchwork_fill(&want->part, part->delivery->data, part->mask)) {
         end_claim(claim, part->result);
-    } else if (claim->layer > 1) {
-        claim->layer--;
+    } else if (claim->pointer.depth > 0 && claim->pointer.depth < claim->layer) {
+        claim->layer = claim->pointer.depth;
         claim->stage = CLAIM_OPEN;
     } else {
         end_claim(claim, -EBADMSG);

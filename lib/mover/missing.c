@@ -43,6 +43,8 @@ static int compare_root(struct comparison *it, const struct tb_root *root, uint6
         if (entry.words[0])
             check_pack(it, tb_entry_pack(entry));
         *unreadable |= result < 0;
+        if (result < 0 && root == &it->head)
+            tb_runs_add(&it->missing->hidden, (struct tb_run){number, tb_min(gap_end, end), 0});
         number = result < 0 ? gap_end : number + 1;
         if (step % YIELD_PACKS == 0)
             tb_task_yield(it->chain->cold->tasks);
@@ -75,14 +77,21 @@ static int note_pack(void *context, struct tb_pack_name name, uint64_t size_byte
     return result;
 }
 
+void tb_missing_clear(struct tb_missing *missing)
+{
+    tb_set_clear(&missing->packs);
+    tb_runs_clear(&missing->hidden);
+    *missing = (struct tb_missing){0};
+}
+
 int tb_missing_find(struct tb_volume *volume, const struct tb_snapshots *snapshots,
                     struct tb_missing *missing, const struct tb_asker *asker)
 {
     const struct tb_commit *commit = &volume->chain.commit;
     struct comparison it = {&volume->chain,    asker, snapshots, commit->head, commit->checkpoint,
                             .missing = missing};
-    tb_set_clear(&missing->packs);
-    *missing = (struct tb_missing){0};
+    tb_missing_clear(missing);
+    missing->alarms = volume->repair.alarms;
     int result = commit->next_pack ? tb_chain_list_all_packs(it.chain, note_pack, &it, asker) : 0;
     if (result == 0)
         result = close_window(&it, TB_NEVER);

@@ -38,6 +38,8 @@ static void advance(struct tb_volume *volume, const struct tb_commit *commit, st
 {
     struct tb_pool *pool = volume->pool;
     struct tb_commit *known = &volume->chain.commit;
+    if (commit->place != known->place) /* the store may be a copy that is not finished */
+        tb_repair_alarm(volume);
     tb_journal_wait_for_room(&pool->hot);
     /* An anchor stays for ever: it is what fences out whoever was at the commit before it. */
     if (known->number != known->anchor)
@@ -78,8 +80,11 @@ static int conclude(struct tb_volume *volume, int result, const struct tb_commit
                     uint64_t asked_us, struct tb_error *error)
 {
     struct tb_pool *pool = volume->pool;
-    if (result == -EXDEV && !volume->mismatch.code)
+    if (result == -EXDEV && !volume->mismatch.code) {
         tb_log(LOG_ERR, "%s", error->message);
+        tb_repair_alarm(volume);
+        tb_pool_recheck_volumes(pool);
+    }
     if (result == 0 && volume->mismatch.code)
         tb_log(LOG_NOTICE, "the store has volume %s again", volume->chain.name);
     if (result == 0 || result == -EXDEV) {
@@ -226,8 +231,13 @@ int tb_publish(struct tb_volume *volume, struct tb_commit *commit, const struct 
     struct tb_commit rival = {0};
     int result = append(volume, commit, &rival, asker);
     if (result == -EEXIST) {
+        /* However often it is tried again, the attempt that has landed must stay known. */
+        if (is_own_next(volume, &rival))
+            volume->tokens[0] = (uint32_t)(rival.nonce >> 32);
         result = tb_publish_check_fresh(volume, asker);
-        return result < 0 ? result : -EAGAIN;
+        return result < 0 ? result
+                          : tb_fail(asker->error, -EIO, "the store has %s, but does not list it",
+                                    tb_commit_key(&volume->chain, commit->number).text);
     }
     if (result == 0)
         result = tb_confirm_next(volume, commit, &rival, asker);

@@ -17,6 +17,20 @@ void tb_repair_schedule(struct tb_volume *volume)
     tb_janitor_wake(volume);
 }
 
+static void record(struct tb_volume *volume)
+{
+    tb_journal_wait_for_room(&volume->pool->hot);
+    tb_volume_record(volume, 0);
+}
+
+void tb_repair_alarm(struct tb_volume *volume)
+{
+    volume->repair.unmended = true;
+    volume->repair.alarms++;
+    tb_repair_schedule(volume);
+    record(volume);
+}
+
 uint64_t tb_repair_due_us(const struct tb_volume *volume)
 {
     uint64_t upkeep_ms =
@@ -59,23 +73,26 @@ int tb_repair_check_readable(const struct tb_volume *volume, struct tb_error *er
 
 /* Slots. */
 
-/* It stays sealed, so a write still unseals it. One that is being filled has no content yet. */
-static bool make_dirty(struct tb_volume *volume, uint32_t slot)
+/* One that is being filled has no content yet. A sealed one is recorded as dirty, but stays sealed
+ * until that record is durable. */
+static bool make_dirty(struct tb_volume *volume, uint64_t extent, unsigned flags)
 {
     struct tb_pool *pool = volume->pool;
+    tb_journal_wait_for_room(&pool->hot);
+    uint32_t slot = tb_resident_find(volume, extent);
     if (slot == TB_NO_SLOT || !tb_resident_is(pool, slot, TB_SLOT_RECORDED) ||
-        tb_resident_needs_salvage(pool, slot))
+        !tb_resident_is(pool, slot, flags) || tb_resident_needs_salvage(pool, slot))
         return false;
+    bool was_dirty = tb_resident_is(pool, slot, TB_SLOT_DIRTY);
     tb_resident_set_dirty(pool, slot, true);
+    if (!was_dirty && tb_resident_is(pool, slot, TB_SLOT_SEALED))
+        tb_resident_record(pool, slot, TB_RECORD_LAZY);
     return true;
 }
 
 bool tb_repair_extent(struct tb_volume *volume, uint64_t extent)
 {
-    uint32_t slot = tb_resident_find(volume, extent);
-    bool whole = slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL) &&
-                 make_dirty(volume, slot);
-    if (!whole && !tb_runs_cover(&volume->zeros, extent))
+    if (!make_dirty(volume, extent, TB_SLOT_FULL) && !tb_runs_cover(&volume->zeros, extent))
         return false;
     tb_cut_note_change(volume);
     return true;
@@ -88,7 +105,6 @@ struct marking {
     const struct tb_missing *missing; /* with NULL, those that the checkpoint lacks do */
     uint64_t gap_end;                 /* the head's map is unreadable up to here */
     bool any;
-    bool sealed; /* one of them would come back from a restart as clean */
 };
 
 /* A partly valid slot has only what the extent's top frame has. */
@@ -98,12 +114,12 @@ static int is_in_missing_pack(struct marking *it, uint64_t extent, struct tb_poi
     uint32_t slot = tb_resident_find(volume, extent);
     bool full = slot != TB_NO_SLOT && tb_resident_is(volume->pool, slot, TB_SLOT_FULL);
     int result = 0;
-    *is = top.id && tb_set_has(&it->missing->packs, top.pack.number);
+    *is = tb_missing_may_have(it->missing, top);
     for (uint32_t layer = full ? top.depth : 0; layer > 0 && !*is && result == 0; layer--) {
         struct tb_pointer under;
         result = tb_map_get(&volume->chain, volume->chain.commit.head.map,
                             tb_layer_key(extent, layer), &under, it->asker);
-        *is = under.id && tb_set_has(&it->missing->packs, under.pack.number);
+        *is = tb_missing_may_have(it->missing, under);
     }
     return result;
 }
@@ -148,11 +164,7 @@ static int mark_last_copies(struct marking *it)
         int result = is_last_copy(it, extent, &last);
         if (result < 0)
             return result;
-        uint32_t slot = tb_resident_find(volume, extent);
-        if (last && make_dirty(volume, slot)) {
-            it->any = true;
-            it->sealed |= tb_resident_is(pool, slot, TB_SLOT_SEALED);
-        }
+        it->any |= last && make_dirty(volume, extent, TB_SLOT_RECORDED);
         if (++step % YIELD_EXTENTS == 0)
             tb_task_yield(&pool->tasks);
     }
@@ -161,19 +173,18 @@ static int mark_last_copies(struct marking *it)
 
 int tb_repair_mark_unsent(struct tb_volume *volume, const struct tb_asker *asker)
 {
-    /* Which of its slots stand in for missing packs can no longer be told, so all stay. */
-    if (!tb_volume_is_stranded(volume) || volume->repair.unmended)
+    struct tb_missing missing = {0};
+    if (!tb_volume_is_stranded(volume))
         return 0;
     int result = mark_last_copies(&(struct marking){volume, asker, .missing = NULL});
+    if (result == 0 && volume->repair.unmended)
+        result = tb_missing_find(volume, NULL, &missing, asker);
+    if (result == 0 && volume->repair.unmended)
+        result = mark_last_copies(&(struct marking){volume, asker, .missing = &missing});
+    tb_missing_clear(&missing);
     volume->unsent_known = result == 0;
     tb_waiters_wake(&volume->pool->space.evictor);
     return result;
-}
-
-static void record(struct tb_volume *volume)
-{
-    tb_journal_wait_for_room(&volume->pool->hot);
-    tb_volume_record(volume, 0);
 }
 
 static void ask_for_checkpoint(struct tb_volume *volume)
@@ -183,23 +194,26 @@ static void ask_for_checkpoint(struct tb_volume *volume)
     tb_waiters_wake(&volume->cutter);
 }
 
-/* No slot is evicted until it is known which of them must stay. */
+/* Lets slots be evicted again, unless there has been a new sign of loss since the listing. */
+static void end_alarm(struct tb_volume *volume, const struct tb_missing *missing)
+{
+    if (missing->alarms == volume->repair.alarms && !volume->mismatch.code)
+        volume->repair.unmended = false;
+    tb_waiters_wake(&volume->pool->space.evictor);
+}
+
 static int mend_slots(struct tb_volume *volume, const struct tb_missing *missing,
                       const struct tb_asker *asker)
 {
-    struct tb_repair *repair = &volume->repair;
     struct marking marking = {volume, asker, .missing = missing};
-    repair->marking = repair->unmended = true;
+    volume->repair.unmended = true;
     record(volume);
     int result = mark_last_copies(&marking);
-    if (result < 0)
-        return result;
-    repair->marking = false;
-    repair->unmended = marking.sealed;
-    tb_waiters_wake(&volume->pool->space.evictor);
+    if (result == 0)
+        end_alarm(volume, missing);
     if (marking.any)
         ask_for_checkpoint(volume);
-    return 0;
+    return result;
 }
 
 /* Pages. */
@@ -264,7 +278,7 @@ static int rescue_page(void *context, uint64_t page_key, struct tb_pointer point
 {
     struct rescue *it = context;
     const struct tb_page *page;
-    if (!tb_set_has(&it->missing->packs, pointer.pack.number))
+    if (!tb_missing_may_have(it->missing, pointer))
         return tb_page_level(page_key) == 0 && !it->shared;
     int result =
         tb_page_get(&it->volume->chain, (struct tb_frame){.kind = it->kind, .key = page_key},
@@ -282,15 +296,12 @@ static int rescue_shared(void *context, uint64_t key, struct tb_entry entry)
     struct tb_volume *volume = it->volume;
     struct tb_pointer pointer = tb_entry_pointer(entry);
     struct tb_want want = {.extent = key, .own = true};
-    if (!it->shared || key != tb_key_to_extent(key) ||
-        !tb_set_has(&it->missing->packs, pointer.pack.number) ||
+    if (!it->shared || key != tb_key_to_extent(key) || !tb_missing_may_have(it->missing, pointer) ||
         tb_shared_find(volume->pool, pointer.id) == TB_NO_SLOT)
         return 0;
     int result = tb_fetch(volume, &want, 1, TB_FOR_PROMOTE, it->asker);
-    if (result == 0 && tb_repair_extent(volume, key)) {
-        volume->repair.unmended = true;
+    if (result == 0 && tb_repair_extent(volume, key))
         ask_for_checkpoint(volume);
-    }
     return tb_is_damage(result) ? 0 : result;
 }
 
@@ -304,13 +315,14 @@ static int mend_from_caches(struct tb_volume *volume, const struct tb_missing *m
     it->volume = volume;
     it->asker = asker;
     it->missing = missing;
-    if (heat.id && tb_set_has(&missing->packs, heat.pack.number))
+    if (tb_missing_may_have(missing, heat))
         it->pages[it->count++] = (struct tb_page_ref){TB_FRAME_HEAT, 0, heat.id};
     it->kind = TB_FRAME_TABLE;
-    int result = missing->metadata ? tb_tree_walk(&volume->chain, head.table, &visitor, asker) : 0;
+    bool metadata = missing->metadata || missing->table_pages;
+    int result = metadata ? tb_tree_walk(&volume->chain, head.table, &visitor, asker) : 0;
     it->kind = TB_FRAME_MAP;
     it->shared = tb_volume_has_kin(volume) && volume->pool->shared->hot.count > 0;
-    if (result == 0 && (missing->metadata || it->shared))
+    if (result == 0 && (metadata || it->shared))
         result = tb_tree_walk(&volume->chain, head.map, &visitor, asker);
     if (result == 0)
         result = flush_pages(it);
@@ -347,22 +359,18 @@ static int mend_packs(struct tb_volume *volume, const struct tb_snapshots *list,
     if (result < 0)
         return result;
     if (!missing->packs.count && !missing->table_pages && !commit->head.unaccounted) {
-        repair->marking = repair->unmended = false;
+        end_alarm(volume, missing);
         return 0;
     }
-    /* Which packs an unreadable page of the table lists is known only once that is made anew. */
-    bool hidden = missing->table_pages;
     uint64_t commits = volume->counters.commits;
     repair->missing = tb_max(repair->missing, is_anything_missing(missing));
     result = mend_slots(volume, missing, asker);
     if (result == 0)
         result = mend_from_caches(volume, missing, asker);
-    if (result == 0 && (hidden || commit->head.unaccounted))
+    if (result == 0 && (missing->table_pages || commit->head.unaccounted))
         result = tb_recount(volume, asker);
     if (result == 0 && commits != volume->counters.commits)
         result = tb_missing_find(volume, list, missing, asker);
-    if (result == 0 && hidden && !missing->table_pages && missing->packs.count)
-        result = mend_slots(volume, missing, asker);
     return result;
 }
 
@@ -412,7 +420,7 @@ static int scan(struct tb_volume *volume, const struct tb_asker *asker)
         result = mend_packs(volume, &list, &missing, asker);
     if (result == 0)
         note_missing(volume, &missing, &list_error);
-    tb_set_clear(&missing.packs);
+    tb_missing_clear(&missing);
     tb_snapshots_clear(&list);
     return result;
 }

@@ -10,7 +10,9 @@
 #include "pool/pool.h"
 
 struct tb_missing {
-    struct tb_set packs; /* by number; the caller clears it */
+    struct tb_set packs;   /* by number */
+    struct tb_runs hidden; /* the numbers that unreadable pages of the head's table cover */
+    uint64_t alarms;       /* the volume's, before the listing */
     struct tb_pack_name example;
     bool metadata;       /* one of them holds pages */
     bool table_pages;    /* of the head cannot be read, so more may be missing */
@@ -22,6 +24,18 @@ struct tb_missing {
 int tb_missing_find(struct tb_volume *volume, const struct tb_snapshots *snapshots,
                     struct tb_missing *missing, const struct tb_asker *asker);
 
+void tb_missing_clear(struct tb_missing *missing);
+
+static inline bool tb_missing_may_have(const struct tb_missing *missing, struct tb_pointer frame)
+{
+    return frame.id && (tb_set_has(&missing->packs, frame.pack.number) ||
+                        tb_runs_cover(&missing->hidden, frame.pack.number));
+}
+
+/* The store may have lost anything. No slot is evicted, across restarts too, until a later scan
+ * has marked the last copies. It blocks for room in the journal. */
+void tb_repair_alarm(struct tb_volume *volume);
+
 /* Has the janitor scan soon. */
 void tb_repair_schedule(struct tb_volume *volume);
 uint64_t tb_repair_due_us(const struct tb_volume *volume);
@@ -32,7 +46,8 @@ int tb_repair(struct tb_volume *volume, const struct tb_asker *asker);
 /* Takes the turn, and returns once the store has all that can be put back. */
 int tb_repair_now(struct tb_volume *volume, struct tb_call *call);
 
-/* Has an extent uploaded again. Returns whether the pool has all of it. */
+/* Has an extent uploaded again. Returns whether the pool has all of it. It blocks for room in the
+ * journal. */
 bool tb_repair_extent(struct tb_volume *volume, uint64_t extent);
 
 struct tb_page_ref {

@@ -41,7 +41,6 @@ int tb_rollback_finish(struct tb_volume *volume, const struct tb_asker *asker)
     tb_garbage_suspect(volume);
     volume->checkpoint_gen = volume->settled_gen = volume->gen++;
     volume->exposed_us = TB_NEVER;
-    volume->repair.marking = false;
     tb_set_clear(&volume->repair.unreadable);
     tb_cut_note_trouble(volume, 0, NULL);
     tb_volume_set_size(volume, volume->chain.commit.head.size_bytes);

@@ -144,12 +144,23 @@ void tb_space_review(struct tb_pool *pool)
         tb_waiters_wake(&pool->space.evictor);
 }
 
+static struct tb_device *choose_device(struct tb_pool *pool, uint64_t key, bool warm,
+                                       uint32_t avoid)
+{
+    struct tb_device *device = tb_hashring_choose(&pool->hot, warm, key, avoid);
+    return device ? device : tb_hashring_choose(&pool->hot, !warm, key, avoid);
+}
+
+/* The slots that are kept for smaller volumes come last. */
 struct tb_device *tb_space_find(struct tb_pool *pool, uint64_t key, bool warm, uint32_t apart)
 {
     uint32_t avoid = apart == TB_NO_SLOT ? 0 : 1U << tb_slots_bank(&pool->hot.slots, apart);
-    struct tb_device *device = tb_hashring_choose(&pool->hot, warm, key, avoid);
+    uint32_t kept = 0;
+    TB_DEVICE_EACH (each, &pool->hot)
+        kept |= (uint32_t)(spare_slots(each, tb_key_owner(pool, key)) == 0) << each->place;
+    struct tb_device *device = choose_device(pool, key, warm, avoid | kept);
     if (!device)
-        device = tb_hashring_choose(&pool->hot, !warm, key, avoid);
+        device = choose_device(pool, key, warm, avoid);
     if (!device)
         tb_waiters_wake(&pool->space.evictor);
     return device;
@@ -305,6 +316,9 @@ static bool take_victims(struct choice choice, uint64_t count, const char *reaso
     for (int tries = 0; tries < 4 && !found; tries++)
         found = tb_policy_victims(pool->policies[choice.device->place], may_choose, &choice,
                                   indexes, (uint32_t)count, tb_pool_ms(pool));
+    bool evicts = found && choice.clean && !choice.twins && !choice.sink;
+    if (evicts && pool->space.allocated && tb_pool_recheck_before_evicting(pool))
+        return true;
     for (uint32_t i = 0; i < found; i++) {
         uint32_t slot = choice.device->member->first + indexes[i];
         if (!choice.sink || !tb_tiers_may_sink(pool, slot) || !tb_tiers_sink(&shifts, slot))
@@ -350,8 +364,9 @@ static void relieve(struct tb_pool *pool)
     }
     if (pool->hot.slots.limbo != TB_NO_SLOT)
         tb_journal_hurry(&pool->hot);
-    /* Those that still find no room wake the evictor in turn, so not every time. */
-    if (pool->space.exhausted && tb_pool_us(pool) >= pool->space.offer_us) {
+    /* A volume's share can grow although no slot is freed. Those that still find no room wake the
+     * evictor in turn, so not every time. */
+    if (tb_pool_us(pool) >= pool->space.offer_us) {
         pool->space.offer_us = tb_pool_us(pool) + STUCK_US;
         tb_waiters_wake(&pool->hot.slots.room);
     }

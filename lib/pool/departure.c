@@ -41,9 +41,13 @@ static void check_snapshots(struct tb_shipment *shipment, void *context)
 static int destroy(struct tb_call *call, struct tb_volume *volume, bool force)
 {
     struct tb_asker asker = tb_call_asker(call);
-    if (volume->state != TB_VOLUME_FENCED)
-        return tb_ship(volume, (struct tb_terms){.state = TB_COMMIT_DESTROYED},
-                       force ? NULL : check_snapshots, NULL, &asker);
+    if (volume->state != TB_VOLUME_FENCED) {
+        /* Left in the wrong store, that commit would destroy the volume if the two were merged. */
+        int result = tb_volume_verify(volume, &asker);
+        return result < 0 ? result
+                          : tb_ship(volume, (struct tb_terms){.state = TB_COMMIT_DESTROYED},
+                                    force ? NULL : check_snapshots, NULL, &asker);
+    }
     if (!force &&
         (volume->dirty.count || volume->zeros.count || tb_volume_is_fenced_past_checkpoint(volume)))
         return tb_fail(

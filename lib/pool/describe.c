@@ -31,17 +31,21 @@ void tb_pool_describe(const struct tb_pool *pool, struct tb_description *descrip
         struct tb_described_volume *it = &description->volumes[description->volume_count++];
         memcpy(it->id, volume->chain.commit.volume_id, TB_ID_BYTES);
         tb_format(it->name, sizeof it->name, "%.*s", TB_NAME_MAX, volume->chain.name);
+        it->commit = volume->chain.commit.number;
     }
 }
 
-static uint64_t hash_of(const struct tb_description *description)
+/* A commit alone is no reason to write it, but for the last before a stop. */
+static uint64_t hash_of(const struct tb_description *description, bool closing)
 {
     uint64_t hash = tb_checksum(description->settings, strlen(description->settings), 0);
     for (unsigned i = 0; i < description->device_count; i++)
         hash = tb_checksum(description->devices[i].id, TB_ID_BYTES,
                            hash + description->devices[i].failed);
-    return tb_checksum(description->volumes,
-                       description->volume_count * sizeof *description->volumes, hash);
+    for (size_t i = 0; i < description->volume_count; i++)
+        hash = tb_checksum(description->volumes[i].id, TB_ID_BYTES,
+                           hash + (closing ? description->volumes[i].commit : 0));
+    return hash;
 }
 
 struct errand {
@@ -61,7 +65,7 @@ int tb_pool_save_description(struct tb_pool *pool, struct tb_error *error)
 {
     struct errand errand = {.env = pool->tasks.env, .error = error};
     tb_pool_describe(pool, &errand.description);
-    uint64_t hash = hash_of(&errand.description);
+    uint64_t hash = hash_of(&errand.description, pool->hot.describing.closing);
     if (hash != pool->hot.describing.saved_hash)
         tb_task_work(&pool->tasks, save, &errand, TB_NEVER);
     pool->hot.describing.saved_hash = errand.result == 0 ? hash : 0;

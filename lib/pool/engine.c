@@ -55,6 +55,7 @@ void tb_engine_destroy(struct tb_pool *pool)
     tb_tasks_destroy(&pool->tasks);
 
     free(pool->moves.ring);
+    tb_description_clear(&pool->unrecovered);
     tb_set_clear(&pool->shared->hot);
     free(pool->shared);
     free(pool->volumes);

@@ -39,7 +39,8 @@ struct tb_adoption {
     const char
         *from; /* NULL, a commit's number, "@SNAPSHOT", or "latest" although it is not whole */
     const uint8_t
-        *owner; /* unless NULL, it fails with -EBUSY unless this pool id owns the volume */
+        *owner;     /* unless NULL, it fails with -EBUSY unless this pool id owns the volume */
+    uint64_t known; /* with `owner`: a commit that it is known to have made, or 0 */
 };
 
 int tb_op_adopt(struct tb_call *call, const char *volume, struct tb_adoption adoption);

@@ -53,6 +53,15 @@ static int check_claim(const struct claim *claim, const struct tb_commit *latest
     return 0;
 }
 
+static bool is_in_grace(const struct tb_pool *pool, const struct tb_commit *commit,
+                        const struct arrival *arrival)
+{
+    struct tb_settings settings;
+    return commit->grace.commit &&
+           tb_settings_load(&settings, pool->settings_text, arrival->settings_text, NULL) == 0 &&
+           commit->uptime_ms < tb_later_ms(commit->grace.uptime_ms, settings.delete_grace_ms);
+}
+
 /* Turns the latest commit, which `chain` holds, into the one that makes the volume this pool's. */
 static int prepare(const struct claim *claim, struct tb_chain *chain, struct arrival *arrival)
 {
@@ -64,6 +73,14 @@ static int prepare(const struct claim *claim, struct tb_chain *chain, struct arr
                      : tb_replica_prepare(claim->call, chain, claim->adoption, &arrival->takeover);
     if (result < 0)
         return result;
+    if (commit->number < claim->adoption.known)
+        return tb_fail(&claim->call->error, -ESTALE,
+                       "the store has volume %s up to commit %ju, but this pool had made commit "
+                       "%ju, so it is an old copy; put that right and recover again, or accept it "
+                       "with `tierblk adopt %s --force`",
+                       claim->name, (uintmax_t)commit->number, (uintmax_t)claim->adoption.known,
+                       claim->name);
+    bool stopped = commit->number == claim->adoption.known && tb_commit_is_checkpoint(commit);
     arrival->partial =
         !claim->create && (!released || claim->adoption.from || commit->snapshots.words[0]);
     if (claim->create) {
@@ -84,9 +101,10 @@ static int prepare(const struct claim *claim, struct tb_chain *chain, struct arr
     commit->head = commit->checkpoint;
     commit->new_packs = 0;
     memcpy(commit->owner, pool->hot.header.pool_id, TB_ID_BYTES);
-    if (arrival->takeover.leaves_behind)
-        commit->grace = (struct tb_grace){commit->number, commit->epoch, 0, commit->uptime_ms};
     tb_settings_import(&commit->settings, pool->settings_text, arrival->settings_text);
+    /* A host that is stopped and recovered every day would otherwise never delete anything. */
+    if (arrival->takeover.leaves_behind && !(stopped && is_in_grace(pool, commit, arrival)))
+        commit->grace = (struct tb_grace){commit->number, commit->epoch, 0, commit->uptime_ms};
     commit->settings = tb_settings_export(pool->settings_text, arrival->settings_text);
     return claim->origin ? tb_clone_prepare(claim->call, chain, claim->origin) : 0;
 }
@@ -169,6 +187,7 @@ static void settle_in(const struct claim *claim, const struct tb_chain *chain, u
         tb_log(LOG_NOTICE, "volume %s is taken from the copy of its last commit in a pack",
                chain->name);
     take_settings(volume, arrival->settings_text);
+    tb_description_remove_volume(&volume->pool->unrecovered, chain->name);
     tb_volume_enter_state(volume, TB_VOLUME_ACTIVE);
     tb_volume_start(volume);
     if (!claim->create)

@@ -4,6 +4,7 @@
 #define TB_POOL_POOL_H
 
 #include "cold/cold.h"
+#include "env/description.h"
 #include "hot/hot.h"
 #include "pool/volume.h"
 
@@ -56,6 +57,8 @@ struct tb_store_check {
     bool confirmed;      /* since then */
     bool running;
     struct tb_error problem;
+    uint64_t recheck_us;       /* from when an eviction is a reason to ask again */
+    uint32_t rechecking;       /* volumes that do */
     struct tb_gate verifiers;  /* volumes that ask it at once */
     struct tb_waiters answers; /* of those, or about the store itself */
     struct tb_waiters retries; /* for another doubt */
@@ -81,10 +84,11 @@ struct tb_pool {
     uint64_t opened_us;
     uint64_t opened_ms;
 
-    struct tb_volume **volumes; /* by number */
-    uint32_t volume_end;        /* above every number in use */
-    struct tb_volume *shared;   /* stands in as the owner of the shared slots */
-    struct tb_gate admin;       /* one change of ownership at a time */
+    struct tb_volume **volumes;        /* by number */
+    uint32_t volume_end;               /* above every number in use */
+    struct tb_description unrecovered; /* has the volumes that a recovery has left out */
+    struct tb_volume *shared;          /* stands in as the owner of the shared slots */
+    struct tb_gate admin;              /* one change of ownership at a time */
     struct tb_waiters departures;
 
     uint64_t dirty;
@@ -167,6 +171,13 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
  * pool's. */
 void tb_pool_doubt_store(struct tb_pool *pool);
 
+/* Has each volume with clean slots ask whether the store still has its commit. */
+void tb_pool_recheck_volumes(struct tb_pool *pool);
+
+/* Does that now and then, since a volume that commits nothing would never notice that its slots
+ * have become last copies. Returns whether it has, and has blocked briefly for the answers. */
+bool tb_pool_recheck_before_evicting(struct tb_pool *pool);
+
 /* Fails with -EXDEV unless the store is the one that the pool has joined. It puts back a marker
  * that the store has lost if a volume's commit there, or `accept`, vouches for it. It blocks. */
 int tb_pool_confirm_store(struct tb_pool *pool, bool accept, const struct tb_asker *asker);
@@ -222,7 +233,7 @@ static inline bool tb_volume_is_fenced_past_checkpoint(const struct tb_volume *v
 static inline bool tb_volume_is_stranded(const struct tb_volume *volume)
 {
     if (volume->state == TB_VOLUME_ACTIVE)
-        return volume->mismatch.code || volume->repair.marking;
+        return volume->mismatch.code || volume->repair.unmended;
     return volume->state == TB_VOLUME_FENCED && !volume->unsent_known &&
            (tb_volume_is_fenced_past_checkpoint(volume) || volume->repair.unmended);
 }
@@ -256,10 +267,14 @@ static inline bool tb_key_is_shared(uint64_t key)
     return tb_key_volume(key) >= TB_SHARED_NUMBER;
 }
 
+static inline struct tb_volume *tb_key_owner(const struct tb_pool *pool, uint64_t key)
+{
+    return tb_key_is_shared(key) ? pool->shared : pool->volumes[tb_key_volume(key)];
+}
+
 static inline struct tb_volume *tb_resident_volume(const struct tb_pool *pool, uint32_t slot)
 {
-    uint64_t key = pool->hot.slots.at[slot].key;
-    return tb_key_is_shared(key) ? pool->shared : pool->volumes[tb_key_volume(key)];
+    return tb_key_owner(pool, pool->hot.slots.at[slot].key);
 }
 
 /* A shared slot has no extent, and goes by its own number in its owner's sets. */

@@ -95,8 +95,9 @@ static const char *why_gone(const struct reclaim *it, const struct tb_commit *co
 }
 
 /* Fails only if going on with the next volume is pointless. */
-static int reclaim_volume(const struct reclaim *it, const char *name, bool described)
+static int reclaim_volume(const struct reclaim *it, const char *name)
 {
+    const struct tb_described_volume *described = tb_description_find(it->lost, name);
     struct tb_call *call = it->call;
     struct tb_commit commit;
     if (tb_volume_find(call->pool, name))
@@ -114,16 +115,23 @@ static int reclaim_volume(const struct reclaim *it, const char *name, bool descr
         return 0;
     }
     if (result == 0)
-        result =
-            tb_op_adopt(call, name, (struct tb_adoption){.force = true, .owner = commit.owner});
+        result = tb_op_adopt(call, name,
+                             (struct tb_adoption){.force = true,
+                                                  .owner = commit.owner,
+                                                  .known = described ? described->commit : 0});
     if (result == 0) {
         it->visit(it->context, name, TB_RECOVERY_RESTORED, "it is back at its last checkpoint");
         return 0;
     }
     if (result == -ECANCELED || tb_hot_check(&call->pool->hot, &call->error) < 0)
         return result;
-    it->visit(it->context, name, TB_RECOVERY_FAILED,
-              call->error.message[0] ? call->error.message : strerror(-result));
+    char *message =
+        tb_sprintf("%s%s", call->error.message[0] ? call->error.message : strerror(-result),
+                   strstr(call->error.message, "--from")
+                       ? " (an option of `tierblk adopt --force`, once the daemon runs)"
+                       : "");
+    it->visit(it->context, name, TB_RECOVERY_FAILED, message);
+    free(message);
     return check_marker(call);
 }
 
@@ -133,7 +141,7 @@ static int reclaim_listed(void *context, const struct tb_store_object *folder)
     struct tb_chain chain = chain_of(it->call->pool, "");
     if (!tb_volume_folder_parse(&chain, folder->key) || tb_description_find(it->lost, chain.name))
         return 0;
-    return reclaim_volume(it, chain.name, false);
+    return reclaim_volume(it, chain.name);
 }
 
 int tb_op_reclaim(struct tb_call *call, const struct tb_description *lost, tb_reclaimed_fn *visit,
@@ -144,9 +152,16 @@ int tb_op_reclaim(struct tb_call *call, const struct tb_description *lost, tb_re
     struct tb_asker asker = tb_call_asker(call);
     int result = check_marker(call);
     for (size_t i = 0; i < lost->volume_count && result == 0; i++)
-        result = reclaim_volume(&it, lost->volumes[i].name, true);
+        result = reclaim_volume(&it, lost->volumes[i].name);
     if (result == 0)
         result = tb_chain_list(&chain, TB_VOLUMES_PREFIX, true, reclaim_listed, &it, &asker);
     tb_describer_await(call->pool);
     return result;
+}
+
+void tb_op_await_volumes(struct tb_call *call, const struct tb_description *lost)
+{
+    for (size_t i = 0; i < lost->volume_count; i++)
+        if (!tb_volume_find(call->pool, lost->volumes[i].name))
+            tb_description_add_volume(&call->pool->unrecovered, lost->volumes[i]);
 }

@@ -18,4 +18,7 @@ typedef void tb_reclaimed_fn(void *context, const char *volume, enum tb_recovery
 int tb_op_reclaim(struct tb_call *call, const struct tb_description *lost, tb_reclaimed_fn *visit,
                   void *context);
 
+/* The pool is degraded until it has each volume of `lost`. */
+void tb_op_await_volumes(struct tb_call *call, const struct tb_description *lost);
+
 #endif

@@ -1,4 +1,5 @@
 /* An operator's word that a store which lacks much of a volume is the right one. */
+#include "cold/successor.h"
 #include "mover/shipment.h"
 
 struct repairs {
@@ -6,17 +7,32 @@ struct repairs {
     struct tb_error error; /* one volume's, which does not keep the others from theirs */
 };
 
+/* The grace period covers the packs below the next one, so also those of lost later commits. */
+static int pass_later_packs(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_successors successors;
+    int result = tb_gate_enter(&volume->pool->tasks, &volume->committing, 1, &asker->patience);
+    if (result < 0)
+        return result;
+    result = tb_successors_find(&volume->chain, &successors, asker);
+    volume->next_pack = tb_max(volume->next_pack, successors.next_pack);
+    tb_gate_leave(&volume->committing, 1);
+    return result;
+}
+
 static int repair(struct tb_volume *volume, void *context)
 {
     struct repairs *repairs = context;
     struct tb_call *call = repairs->call;
     struct tb_asker asker = tb_call_asker(call);
-    /* Nothing is evicted from the moment that the store is accepted until it has been scanned. */
-    volume->repair.accepting = volume->repair.marking = true;
-    tb_repair_schedule(volume);
     int result = tb_volume_check_active(volume, &call->error);
     if (result == 0)
+        tb_repair_alarm(volume);
+    volume->repair.accepting = true;
+    if (result == 0)
         result = tb_volume_verify(volume, &asker);
+    if (result == 0)
+        result = pass_later_packs(volume, &asker);
     if (result == 0)
         result = tb_ship(volume, (struct tb_terms){.repair = true}, NULL, NULL, &asker);
     if (result == 0)

@@ -114,6 +114,10 @@ int tb_op_stats(struct tb_call *call, const char *volume, struct tb_stats *stats
         tb_volume_release(only);
         return 0;
     }
+    if (pool->unrecovered.volume_count > 0)
+        tb_format(stats->volume_problem, sizeof stats->volume_problem,
+                  "volume %s has not been recovered; see `tierblk adopt %s --force`",
+                  pool->unrecovered.volumes[0].name, pool->unrecovered.volumes[0].name);
     add_cache(stats, pool->shared);
     tb_counters_add(&stats->counters, &pool->counters);
     return 0;

@@ -106,10 +106,11 @@ void tb_resident_record(struct tb_pool *pool, uint32_t slot, unsigned order)
 {
     struct tb_slots *slots = &pool->hot.slots;
     unsigned flags = slots->at[slot].flags;
+    bool clean = (flags & (TB_SLOT_SEALED | TB_SLOT_DIRTY)) == TB_SLOT_SEALED;
     tb_journal_append(&pool->hot,
                       (struct tb_record){
                           .kind = TB_RECORD_SLOT,
-                          .flags = (flags & TB_SLOT_SEALED ? TB_RECORD_CLEAN : 0) |
+                          .flags = (clean ? TB_RECORD_CLEAN : 0) |
                                    (flags & TB_SLOT_MAPPED ? TB_RECORD_MAPPED : 0) |
                                    (flags & TB_SLOT_MIRRORED ? TB_RECORD_MIRRORED : 0),
                           .number = slot,

@@ -3,10 +3,12 @@
 #include "mover/confirm.h"
 #include "pool/keyring.h"
 
-#define FIRST_RETRY_US TB_SECOND_US
-#define MAX_RETRY_US   (8 * TB_SECOND_US)
-#define ANSWER_US      (2 * TB_SECOND_US) /* that `stats` waits for the first one */
-#define WITNESSES      8
+#define FIRST_RETRY_US  TB_SECOND_US
+#define MAX_RETRY_US    (8 * TB_SECOND_US)
+#define ANSWER_US       (2 * TB_SECOND_US) /* that `stats` waits for the first one */
+#define WITNESSES       8
+#define RECHECK_US      (600 * TB_SECOND_US)
+#define RECHECK_WAIT_US TB_SECOND_US
 
 /* Whether the store has the latest commit of one of the pool's volumes. */
 static int find_witness(struct tb_pool *pool, bool *found, const struct tb_asker *asker)
@@ -114,6 +116,52 @@ void tb_pool_doubt_store(struct tb_pool *pool)
     start_checking(pool);
     TB_VOLUME_EACH (volume, pool)
         tb_volume_doubt(volume);
+}
+
+static void recheck(void *argument)
+{
+    struct tb_volume *volume = argument;
+    struct tb_store_check *check = &volume->pool->store_check;
+    struct tb_error error = {0};
+    tb_volume_verify(volume, &(struct tb_asker){{TB_NEVER, &volume->left}, false, &error});
+    check->rechecking--;
+    tb_waiters_wake(&check->answers);
+}
+
+void tb_pool_recheck_volumes(struct tb_pool *pool)
+{
+    if (pool->store_check.rechecking)
+        return;
+    /* The others are about to ask anyway. */
+    TB_VOLUME_EACH (volume, pool) {
+        if (!tb_volume_is_working(volume) || !volume->fresh || volume->committing.used ||
+            volume->hot.count == volume->dirty.count)
+            continue;
+        pool->store_check.rechecking++;
+        tb_task_spawn(&pool->tasks, &volume->tasks, recheck, volume);
+    }
+}
+
+static bool is_answer_due(const struct tb_pool *pool)
+{
+    bool due = pool->store_check.rechecking > 0;
+    TB_VOLUME_EACH (volume, pool)
+        due |= tb_volume_is_working(volume) && !volume->fresh && !volume->mismatch.code;
+    return due;
+}
+
+bool tb_pool_recheck_before_evicting(struct tb_pool *pool)
+{
+    struct tb_store_check *check = &pool->store_check;
+    struct tb_patience patience = {tb_pool_us(pool) + RECHECK_WAIT_US, NULL};
+    if (tb_pool_us(pool) < check->recheck_us || pool->cold.down)
+        return false;
+    check->recheck_us = tb_pool_us(pool) + RECHECK_US;
+    tb_pool_recheck_volumes(pool);
+    while (is_answer_due(pool) &&
+           tb_task_wait_patiently(&pool->tasks, &check->answers, &patience) == 0)
+        continue;
+    return true;
 }
 
 /* The first thing that is known to be wrong, or NULL. `*pending` says that an answer is still due.

@@ -159,7 +159,6 @@ int tb_volume_load(struct tb_pool *pool, uint32_t number, struct tb_catalog_volu
         volume->gen = tb_max(volume->gen, volume->zeros.at[i].stamp);
     if (!volume->garbage.tidy)
         tb_garbage_suspect(volume);
-    volume->repair.marking = volume->repair.unmended && volume->state == TB_VOLUME_ACTIVE;
     if (volume->repair.missing || volume->repair.unmended || volume->chain.commit.head.unaccounted)
         volume->repair.due_us = 0;
     return tb_volume_refresh(volume, error);

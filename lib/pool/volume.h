@@ -84,15 +84,15 @@ struct tb_view {
 
 /* Looking for objects that the store has lost, and putting them back. */
 struct tb_repair {
-    uint64_t scanned_ms;     /* recorded: the uptime at which the last scan began */
-    uint64_t missing;        /* recorded: how many packs it did not find */
-    bool unmended;           /* recorded: some of their data was hot, and may not be uploaded yet */
-    bool marking;            /* the slots with that data are not all dirty yet */
-    bool list_lost;          /* the list of snapshots could not be read */
-    bool accepting;          /* an operator vouches for the store, whatever it lacks */
-    uint64_t due_us;         /* when to scan ahead of the upkeep, or TB_NEVER */
-    uint64_t rest_us;        /* no scan is scheduled for before this */
-    struct tb_error problem; /* what the last scan has left missing */
+    uint64_t scanned_ms; /* recorded: the uptime at which the last scan began */
+    uint64_t missing;    /* recorded: how many packs it did not find */
+    bool unmended;       /* recorded: clean slots may be last copies, until a scan marks those */
+    uint64_t alarms;     /* how often that has been set */
+    bool list_lost;      /* the list of snapshots could not be read */
+    bool accepting;      /* an operator vouches for the store, whatever it lacks */
+    uint64_t due_us;     /* when to scan ahead of the upkeep, or TB_NEVER */
+    uint64_t rest_us;    /* no scan is scheduled for before this */
+    struct tb_error problem;  /* what the last scan has left missing */
     struct tb_set unreadable; /* some extents whose frames or pages are there, but damaged */
 };
 

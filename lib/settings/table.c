@@ -28,6 +28,19 @@ static bool is_endpoint(const char *text)
     return !strpbrk(text, " @");
 }
 
+/* A month that is taken for a minute would delete history. */
+static int parse_retention(const char *text, uint64_t *value, struct tb_error *error)
+{
+    const char *unit = strchr(text, 'M');
+    int result = tb_parse_duration(text, value, error);
+    if (result == 0 && unit && !isalpha((unsigned char)unit[1]))
+        return tb_fail(error, -EINVAL,
+                       "'%.64s' could be minutes or months; write minutes like 30m, and a month "
+                       "as 30d",
+                       text);
+    return result;
+}
+
 static const struct tb_setting_type count = {.parse = tb_parse_count, .print = tb_count_text};
 static const struct tb_setting_type size = {.parse = tb_parse_size, .print = tb_size_text};
 static const struct tb_setting_type limit = {.parse = tb_parse_limit, .print = tb_size_text};
@@ -35,6 +48,8 @@ static const struct tb_setting_type rate = {.parse = tb_parse_rate, .print = tb_
 static const struct tb_setting_type percent = {.parse = tb_parse_percent, .print = tb_percent_text};
 static const struct tb_setting_type duration = {.parse = tb_parse_duration,
                                                 .print = tb_duration_text};
+static const struct tb_setting_type retention = {.parse = parse_retention,
+                                                 .print = tb_duration_text};
 
 /* Words are in the order of their enums. */
 static const struct tb_setting_type toggle = {.words = "off|on"};
@@ -124,15 +139,15 @@ const struct tb_setting tb_settings_table[] = {
      .help = "Time between searches of the store for orphaned objects", .least = 1},
 
     /* History. */
-    {"snapshot-interval", TB_REACH_INHERITED, FIELD(snapshot_interval_ms), &duration, "off",
+    {"snapshot-interval", TB_REACH_INHERITED, FIELD(snapshot_interval_ms), &retention, "off",
      .help = "Time between scheduled snapshots", .least = 1, .travel = TB_TRAVEL_UNLESS_SET},
     {"snapshot-keep", TB_REACH_INHERITED, FIELD(snapshot_keep), &count, "24",
      .help = "How many scheduled snapshots are kept", .least = 1, .most = 1000,
      .travel = TB_TRAVEL_UNLESS_HIGHER},
-    {"keep-checkpoints", TB_REACH_INHERITED, FIELD(keep_checkpoints_ms), &duration, "0",
+    {"keep-checkpoints", TB_REACH_INHERITED, FIELD(keep_checkpoints_ms), &retention, "0",
      .help = "How long past checkpoints stay in the store, to cover the lag of replication",
      .finite = true, .travel = TB_TRAVEL_UNLESS_HIGHER},
-    {"delete-grace", TB_REACH_INHERITED, FIELD(delete_grace_ms), &duration, "1d",
+    {"delete-grace", TB_REACH_INHERITED, FIELD(delete_grace_ms), &retention, "1d",
      .help = "How long objects from before a takeover or a repair are kept, although unused",
      .finite = true, .travel = TB_TRAVEL_UNLESS_SET},
 

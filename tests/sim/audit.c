@@ -93,7 +93,7 @@ static bool has_expired(const struct tb_snapshot *snapshot)
 static bool may_go(const struct ledger *ledger, const struct tb_snapshot *snapshot)
 {
     return is_gone(ledger) || (snapshot->flags & TB_SNAPSHOT_SCHEDULED) || has_expired(snapshot) ||
-           (ledger->doomed >> (snapshot->name[1] - '0') & 1);
+           ((ledger->doomed | ledger->undecided) >> (snapshot->name[1] - '0') & 1);
 }
 
 /* A volume whose destruction was not heard of comes back, and its snapshots with it. */
@@ -114,6 +114,7 @@ static void follow_snapshots(struct ledger *ledger)
             fail("snapshot %s has gone unasked", it->snapshot.name);
         it->standing = listed != NULL;
     }
+    ledger->undecided = 0;
     tb_snapshots_clear(&list);
 }
 
@@ -177,7 +178,7 @@ void audit_put(struct object *object, bool writer_alive)
         (writer_alive || number >= before.number))
         fail("a fenced-out host has made commit %ju", (uintmax_t)number);
     if (commit.anchor != number && number < before.number && writer_alive && !gaps_allowed &&
-        !bucket_harm_of(object->key))
+        commit.nonce != before.parent_nonce && !bucket_harm_of(object->key))
         fail("commit %ju has landed in a gap", (uintmax_t)number);
     bool replaces_lost = commit.epoch > before.epoch &&
                          bucket_harm_of(tb_commit_key(&chain, before.number).text) == LOST;

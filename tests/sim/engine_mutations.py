@@ -130,7 +130,7 @@ MUTATIONS = [
     ("lost-marker-is-put-back", "pool/store_check.c",
      "tb_marker_write(&chain, tb_keyring_marker(pool), read == -ENOENT, asker)", "0"),
     ("hot-data-of-a-lost-pack-goes-up-again", "mover/repair.c",
-     "*is = top.id && tb_set_has(&it->missing->packs, top.pack.number);", "*is = false;"),
+     "*is = tb_missing_may_have(it->missing, top);", "*is = false;"),
     ("lost-pack-shows-in-health", "pool/report.c",
      "tb_repair_check_complete(volume, &error) == 0", "true"),
     ("lost-page-is-not-zeros", "cold/edit.c",

@@ -98,7 +98,7 @@ static int save_description(struct tb_env *env, const struct tb_description *des
     tb_description_clear(kept);
     memcpy(kept->pool_id, description->pool_id, TB_ID_BYTES);
     for (size_t i = 0; i < description->volume_count; i++)
-        tb_description_add_volume(kept, description->volumes[i].name, description->volumes[i].id);
+        tb_description_add_volume(kept, description->volumes[i]);
     return 0;
 }
 

@@ -92,17 +92,18 @@ static void read_extent(struct reader *reader, uint32_t first_cell)
 {
     uint64_t extent = cell_offset(first_cell) / EXTENT_BYTES;
     uint8_t plain[EXTENT_BYTES + EXTENT_SECTORS / 8];
-    const struct tb_entry *top = tb_table_pointer(&reader->layers, extent);
-    uint32_t depth = top ? tb_entry_pointer(*top).depth : 0;
+    struct tb_pointer stack[TB_MAX_DEPTH + 1];
+    size_t count = 0;
     memset(&reader->image->values[first_cell], 0, EXTENT_SECTORS * sizeof(uint32_t));
-    for (uint32_t layer = 1; top && layer <= depth + 1; layer++) {
-        const struct tb_entry *entry =
-            layer > depth ? top : tb_table_pointer(&reader->layers, tb_layer_key(extent, layer));
-        if (!entry && layer > 1)
-            fail("a root lacks a layer of extent %ju", (uintmax_t)extent);
-        if (!entry) /* the extent was zero under an unreadable page */
-            continue;
-        struct tb_pointer pointer = tb_entry_pointer(*entry);
+    /* A layer is absent where the extent was zero under an unreadable page. */
+    for (const struct tb_entry *entry = tb_table_pointer(&reader->layers, extent); entry;) {
+        if (count == TB_COUNT(stack))
+            fail("the layers of extent %ju have no end", (uintmax_t)extent);
+        uint32_t depth = (stack[count++] = tb_entry_pointer(*entry)).depth;
+        entry = depth ? tb_table_pointer(&reader->layers, tb_layer_key(extent, depth)) : NULL;
+    }
+    while (count > 0) {
+        struct tb_pointer pointer = stack[--count];
         struct tb_frame frame = {.id = pointer.id, .key = extent};
         if (tb_frame_decode(cipher, &frame, stored_at(reader, pointer), pointer.length_bytes, plain,
                             sizeof plain) < 0)

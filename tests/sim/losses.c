@@ -115,11 +115,6 @@ static void lose_records(struct host *host, int volume)
         bustle(30);
 }
 
-static bool has_layers(const struct tb_commit *commit)
-{
-    return commit->head.map.height > TB_LAYER_SHIFT / TB_PAGE_SHIFT;
-}
-
 /* Checkpoints go on whatever is lost. Overwriting or trimming all of the volume clears the damage,
  * and else the data is back once the objects are. */
 static void lose_anything(struct host *host, int volume)
@@ -128,7 +123,6 @@ static void lose_anything(struct host *host, int volume)
     await_recorded(host, volume);
     struct tb_chain chain = chain_of(volume);
     struct tb_pointer list = tb_entry_pointer(chain.commit.snapshots);
-    bool layered = has_layers(&chain.commit);
     harm_under(tb_packs_prefix(chain.commit.volume_id).text, 10 + (uint32_t)roll(80), true);
     harm_under(tb_commits_prefix(&chain).text, 30, true);
     if (list.id)
@@ -144,7 +138,7 @@ static void lose_anything(struct host *host, int volume)
     load_sprinkle(host->process, volume);
     load_must(host->process, volume, TB_OP_ZERO, (uint32_t)roll(CELLS), 2 * EXTENT_SECTORS, 600);
     must_checkpoint(host, volume);
-    if (!layered && chance(50))
+    if (chance(50))
         return;
 
     load_trim_all(host->process, volume);

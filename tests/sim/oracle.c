@@ -148,6 +148,12 @@ void oracle_check_image(const struct timeline *timeline, const uint32_t *values,
         found |= suited == CELLS && tick >= since_tick;
     }
     free(steps);
+    for (uint32_t cell = 0; cell < CELLS && !found; cell++) {
+        const struct history *history = &timeline->cells[cell];
+        uint32_t latest = history->versions[history->count - 1].value;
+        if (values[cell] != latest)
+            trace("cell %u has write %u, and its latest is %u", cell, values[cell], latest);
+    }
     if (!found)
         fail("the checkpoint is not the volume at any one instant since #%ju",
              (uintmax_t)since_tick);

@@ -252,7 +252,8 @@ struct ledger {
     struct image checkpoint;
     struct sighting *origin;
     uint64_t list_hash;
-    uint32_t doomed; /* bits: the snapshots s0, s1, ... that somebody has asked to destroy */
+    uint32_t doomed;    /* bits: the snapshots s0, s1, ... that somebody has asked to destroy */
+    uint32_t undecided; /* the same, until the next commit: adopt may complete a failed attempt */
     bool rolling;
     uint8_t roller[TB_ID_BYTES]; /* the pool that is asked to */
     const struct image *target;  /* of the rollback */

@@ -108,8 +108,10 @@ void calm_down(void)
     }
     for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++)
         AWAIT(!host->process->jobs && !host->process->orders, 600, "work, although all is well");
-    for (int volume = 0; volume < VOLUMES && !world.calm; volume++)
+    for (int volume = 0; volume < VOLUMES && !world.calm; volume++) {
+        ledgers[volume].undecided |= ledgers[volume].doomed;
         ledgers[volume].doomed = 0;
+    }
     world.calm = true;
     for (struct host *host = hosts; host < hosts + HOSTS && host->process && world.devices; host++)
         devices_calm_down(host);

@@ -310,3 +310,40 @@ def test_a_damaged_description_is_named_and_replaced(saved):
     (pool.path / "away").rename(pool.hot_path)
     pool.start()
     assert path.read_text() == text
+
+
+def test_an_old_copy_of_the_store_is_refused_and_shows_in_health(saved, scratch):
+    pool, models = saved
+    backup = shutil.copytree(pool.cold_path, scratch / "backup")
+    pool.start().set(auto_recover="on")
+    pool.connect("db").pwrite(noise(SIZE, 7), 0)
+    pool.shut_down()
+    wipe(pool.hot_path)
+    shutil.rmtree(pool.cold_path)
+    backup.rename(pool.cold_path)
+    pool.start()
+    assert "it is an old copy" in pool.log()
+    for _ in range(2):
+        assert "db has not been recovered" in pool.stats()["volume_problem"]
+        pool.restart()
+    pool.run("adopt", "db", "--force")
+    verify(pool, models)
+    assert pool.stats()["health"] == "ok"
+
+
+def test_frequent_recoveries_do_not_put_off_deletes_for_ever(saved):
+    pool, _ = saved
+    first = set(pool.cold_path.glob("packs/*/*"))
+    pool.start().set(auto_recover="on", delete_grace="3s")
+
+    def recover_and_collect():
+        pool.shut_down()
+        wipe(pool.hot_path)
+        pool.start()
+        for volume in ("db", "wal"):
+            pool.connect(volume).pwrite(noise(SIZE, 7), 0)
+            pool.run("checkpoint", volume)
+        pool.run("gc")
+        return not any(pack.exists() for pack in first)
+
+    wait_until(recover_and_collect, "the first packs to go", timeout=120)

@@ -73,6 +73,9 @@ static void a_bad_edit_names_its_cause_and_changes_nothing(void **state)
         {TB_SCOPE_POOL, "wrapped-key=", "cannot be set"},
         {TB_SCOPE_INIT, "wrapped-key=00", "cannot be set"},
         {TB_SCOPE_VOLUME, "keep-checkpoints=off", "for ever"},
+        {TB_SCOPE_VOLUME, "keep-checkpoints=1M", "minutes or months"},
+        {TB_SCOPE_VOLUME, "snapshot-interval=3M", "minutes or months"},
+        {TB_SCOPE_POOL, "delete-grace=1M", "minutes or months"},
         {TB_SCOPE_VOLUME, "cooldown=1s", "of the pool"},
     };
     for (size_t i = 0; i < TB_COUNT(cases); i++) {
