@@ -177,4 +177,12 @@ MUTATIONS = [
      "return last ? last->times.taken_uptime_ms +",
      "return last && last->times.taken_ms > tb_pool_wall_ms(volume->pool) ? TB_NEVER"
      " : last ? last->times.taken_uptime_ms +"),
+    ("wrong-store-raises-the-alarm", "mover/publish.c",
+     "tb_repair_alarm(volume); tb_pool_recheck_volumes(pool);", ";"),
+    ("alarm-outlasts-a-restart", "pool/volume.c",
+     "code_flag(codec, &volume->repair.unmended);", "code_flag(codec, &(bool){false});"),
+    ("partial-write-keeps-the-layers-of-a-lost-page", "cold/edit.c",
+     "&page->frame, deepest(page));", "&page->frame, 0);"),
+    ("lost-hold-keeps-a-forebear", "cold/holds.c",
+     "return note_forebear(search, &clone.commit.lineage);", "return 0;"),
 ]

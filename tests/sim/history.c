@@ -179,21 +179,30 @@ static bool finish(struct host *host, struct order *order)
     return succeeded;
 }
 
+static bool is_hold_of(const char *key, const struct tb_commit *clone)
+{
+    return key[0] == 'h' && strcmp(strrchr(key, '-') + 1, tb_id_text(clone->volume_id).text) == 0;
+}
+
 static void destroy_volume(int volume, bool awaited)
 {
     struct host *host = owner_of(volume);
     host_close_volume(host, volume);
-    if (awaited)
-        order_run(host->process, "destroy", call_destroy, (struct order){.volume = volume}, true);
-    else
+    if (!awaited) {
         order_start(host->process, "destroy", call_destroy, (struct order){.volume = volume});
+        return;
+    }
+    order_run(host->process, "destroy", call_destroy, (struct order){.volume = volume}, true);
+    const struct tb_commit *last = &ledgers[volume].latest;
+    for (size_t i = 0; i < bucket.count && world.calm && !last->snapshots.words[0]; i++)
+        if (is_hold_of(bucket.objects[i].key, last))
+            fail("a destroyed clone has left its hold");
 }
 
 static bool is_hold_of_live_clone(const char *key)
 {
     for (const struct ledger *ledger = ledgers; ledger < ledgers + VOLUMES; ledger++)
-        if (key[0] == 'h' && !is_gone(ledger) &&
-            strcmp(strrchr(key, '-') + 1, tb_id_text(ledger->latest.volume_id).text) == 0)
+        if (!is_gone(ledger) && is_hold_of(key, &ledger->latest))
             return true;
     return false;
 }

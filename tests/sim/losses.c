@@ -55,15 +55,34 @@ static bool lacks_needed_pack(int volume)
     return false;
 }
 
+/* The pool sees another store, and then its own again with no word of what that lacks by now. */
+static void see_other_store(struct host *host, int volume)
+{
+    bucket_empty_other();
+    bucket_swap(true);
+    order_run(host->process, "gc", call_collect, (struct order){0}, false);
+    if (chance(50)) {
+        await_recorded(host, volume);
+        host_kill(host, chance(50));
+        host_start(host, false);
+    }
+    bucket_swap(false);
+}
+
 /* A collection notices. What is hot can be read after its eviction, and the rest is reported. */
 static void lose_packs(struct host *host, int volume)
 {
-    struct tb_volume *copy = host->process->views[volume].volume;
     bool hot[CELLS / EXTENT_SECTORS];
+    bool swapped = !world.history && chance(40);
     harm_under(tb_packs_prefix(ledgers[volume].latest.volume_id).text, 40, false);
-    order_run(host->process, "gc", call_collect, (struct order){0}, false);
-    if (lacks_needed_pack(volume) && order_run(host->process, "health", call_health,
-                                               (struct order){.volume = volume}, false) == 0)
+    if (swapped)
+        see_other_store(host, volume);
+    else
+        order_run(host->process, "gc", call_collect, (struct order){0}, false);
+    struct tb_volume *copy = host->process->views[volume].volume;
+    if (!swapped && lacks_needed_pack(volume) &&
+        order_run(host->process, "health", call_health, (struct order){.volume = volume}, false) ==
+            0)
         fail("volume %d lacks a pack, and is said to be well", volume);
     for (uint32_t i = 0; i < TB_COUNT(hot); i++)
         hot[i] = has_whole_slot(copy, i * EXTENT_SECTORS);
