@@ -31,8 +31,8 @@ struct tb_error {
 TB_PUBLIC const char *tb_version(void);
 
 /* Sends the process's log lines to `sink`, from any thread. `priority` is one of syslog's. I/O
- * waits for a sink that blocks. The default one writes to stderr from a thread of its own, and drops
- * lines rather than wait. Call it before opening a pool. */
+ * waits for a sink that blocks. The default one writes to stderr from a thread of its own, and
+ * drops lines rather than wait. Call it before opening a pool. */
 TB_PUBLIC void tb_log_set_sink(void (*sink)(int priority, const char *line));
 
 /* Pools. These calls block, so keep them off threads that run a queue. */

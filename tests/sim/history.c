@@ -265,6 +265,29 @@ static void make_clone(void)
         destroy_without_holds(owner, origin, name);
 }
 
+/* The third generation needs the first, although the second is destroyed and its hold is lost. */
+static void skip_a_generation(void)
+{
+    calm_down();
+    for (int volume = 1; volume < VOLUMES; volume++) {
+        if (!is_gone(&ledgers[volume]))
+            destroy_volume(volume, true);
+        struct host *host = owner_of(volume - 1);
+        struct order order = order_for(volume - 1, 0);
+        order.volume = volume;
+        ensure_snapshot(volume - 1, 0);
+        if (order_run(host->process, "clone", call_clone, order, false) < 0)
+            return; /* the snapshot has expired */
+        host_open_volumes(host);
+    }
+    struct tb_commit second = ledgers[1].latest;
+    destroy_volume(1, true);
+    for (size_t i = 0; i < bucket.count; i++)
+        if (is_hold_of(bucket.objects[i].key, &second))
+            bucket_harm(bucket.objects[i].key, LOST);
+    destroy_without_holds(owner_of(0), 0, 0);
+}
+
 /* The volume is either gone for good, or whole. */
 static void destroy_and_crash(void)
 {
@@ -440,7 +463,9 @@ static void shrink(void)
 void history_mishap(void)
 {
     uint64_t choice = roll(13);
-    if (choice < 5)
+    if (choice == 0 && chance(25))
+        skip_a_generation();
+    else if (choice < 5)
         make_clone();
     else if (choice < 8)
         roll_back();
@@ -503,6 +528,7 @@ void history_settle(void)
             (settings->snapshot_interval_ms != TB_NEVER &&
              scheduled[it->volume] > settings->snapshot_keep))
             fail("snapshot %s has outlived its time", it->snapshot.name);
+        run_for(TB_SECOND_US); /* for an unused view to give up its place */
         open_snapshot(host, it->volume, it->snapshot.name, true);
         load_scan_view(host->process, SNAPSHOT_VIEW);
         host_close_view(host, SNAPSHOT_VIEW);

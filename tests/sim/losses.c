@@ -139,6 +139,16 @@ static void lose_records(struct host *host, int volume)
 static void lose_anything(struct host *host, int volume)
 {
     must_demote(host, volume);
+    if (chance(30)) { /* for layers */
+        harm_under(tb_packs_prefix(ledgers[volume].latest.volume_id).text, 100, false);
+        load_sprinkle(host->process, volume);
+        order_run(host->process, "checkpoint", call_checkpoint, checkpoint_order(host, volume),
+                  false);
+        bucket_heal();
+        calm_down();
+        must_demote(host, volume);
+        world.calm = false;
+    }
     await_recorded(host, volume);
     struct tb_chain chain = chain_of(volume);
     struct tb_pointer list = tb_entry_pointer(chain.commit.snapshots);

@@ -18,7 +18,8 @@ class Clock:
     def __init__(self, pool):
         self.path = pool.path.with_suffix(".clock")
         self.set("+0")
-        pool.env.update(LD_PRELOAD=str(next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))),
+        library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
+        pool.env.update(LD_PRELOAD=str(library),
                         FAKETIME_TIMESTAMP_FILE=str(self.path), FAKETIME_NO_CACHE="1",
                         FAKETIME_DONT_FAKE_MONOTONIC="1", FAKETIME_FORCE_MONOTONIC_FIX="0",
                         NO_FAKE_STAT="1")

@@ -196,8 +196,8 @@ def test_hot_data_of_a_missing_pack_is_not_evicted_after_a_restart(saved):
 
 @pytest.fixture
 def pageless(new_pool):
-    """A pool that has adopted a volume with data at 0 and at 32 MiB, and no cache with the map page of
-    the first. Also a model, and the pack with that page."""
+    """A pool that has adopted a volume with data at 0 and at 32 MiB, and no cache with the map
+    page of the first. Also a model, and the pack with that page."""
     pool = new_pool().init().start()
     disk, model = pool.create("vol", "64M"), Model(33 * MIB)
     model.write(disk, noise(MIB))

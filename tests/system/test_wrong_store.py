@@ -1,4 +1,4 @@
-"""A pool that finds another store in place of its own, or one that has gone on without it, stops."""
+"""A pool that finds another store in place of its own, or one that went on without it, stops."""
 
 import shutil
 import signal
