@@ -206,11 +206,7 @@ static int mend_slots(struct tb_volume *volume, const struct tb_missing *missing
                       const struct tb_asker *asker)
 {
     struct marking marking = {volume, asker, .missing = missing};
-    volume->repair.unmended = true;
-    record(volume);
     int result = mark_last_copies(&marking);
-    if (result == 0)
-        end_alarm(volume, missing);
     if (marking.any)
         ask_for_checkpoint(volume);
     return result;
@@ -305,6 +301,11 @@ static int rescue_shared(void *context, uint64_t key, struct tb_entry entry)
     return tb_is_damage(result) ? 0 : result;
 }
 
+static bool may_lack_pages(const struct tb_missing *missing)
+{
+    return missing->metadata || missing->table_pages;
+}
+
 static int mend_from_caches(struct tb_volume *volume, const struct tb_missing *missing,
                             const struct tb_asker *asker)
 {
@@ -318,7 +319,7 @@ static int mend_from_caches(struct tb_volume *volume, const struct tb_missing *m
     if (tb_missing_may_have(missing, heat))
         it->pages[it->count++] = (struct tb_page_ref){TB_FRAME_HEAT, 0, heat.id};
     it->kind = TB_FRAME_TABLE;
-    bool metadata = missing->metadata || missing->table_pages;
+    bool metadata = may_lack_pages(missing);
     int result = metadata ? tb_tree_walk(&volume->chain, head.table, &visitor, asker) : 0;
     it->kind = TB_FRAME_MAP;
     it->shared = tb_volume_has_kin(volume) && volume->pool->shared->hot.count > 0;
@@ -364,9 +365,18 @@ static int mend_packs(struct tb_volume *volume, const struct tb_snapshots *list,
     }
     uint64_t commits = volume->counters.commits;
     repair->missing = tb_max(repair->missing, is_anything_missing(missing));
+    repair->unmended = true;
+    record(volume);
     result = mend_slots(volume, missing, asker);
+    if (result == 0 && !may_lack_pages(missing))
+        end_alarm(volume, missing);
     if (result == 0)
         result = mend_from_caches(volume, missing, asker);
+    /* A page that a cache had for the first pass may have left it before it could be put back. */
+    if (result == 0 && may_lack_pages(missing))
+        result = mend_slots(volume, missing, asker);
+    if (result == 0)
+        end_alarm(volume, missing);
     if (result == 0 && (missing->table_pages || commit->head.unaccounted))
         result = tb_recount(volume, asker);
     if (result == 0 && commits != volume->counters.commits)

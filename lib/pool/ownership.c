@@ -209,8 +209,8 @@ static int enter(const struct claim *claim)
     struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters, .tasks = &loads};
     tb_format(chain.name, sizeof chain.name, "%s", claim->name);
     struct tb_asker asker = tb_call_asker(call);
-    struct arrival arrival;
-    uint32_t number;
+    struct arrival arrival = {0};
+    uint32_t number = 0;
     int result = tb_hot_check(&pool->hot, &call->error);
     if (result == 0)
         result = tb_views_yield_number(pool, &number, &asker);
