@@ -1,5 +1,6 @@
 /* Reading and extending a chain of commits. Whoever creates the next number owns the volume. */
 #include "cold/cold.h"
+#include "cold/probe.h"
 
 /* The owner deletes a commit once it has made the next, so a reader may have to chase it. */
 #define CHASES 8
@@ -135,13 +136,17 @@ int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t t
     uint8_t buffer[TB_COMMIT_BYTES];
     struct tb_object_key key = tb_commit_key(chain, commit->number);
 
+    int result = tb_fencing_require(chain, asker);
+    if (result < 0)
+        return result;
+
     /* Looking first closes no race, but does notice a takeover that is over. */
-    int result = single_writer ? tb_chain_read(chain, commit->number, rival, asker) : -ENOENT;
+    result = single_writer ? tb_chain_read(chain, commit->number, rival, asker) : -ENOENT;
     if (result == -ENOENT) {
         result = tb_chain_put(chain, key.text, buffer, tb_commit_encode(*commit, buffer),
                               !single_writer, asker);
-        if (result != -EEXIST)
-            return result;
+        if (result != -EEXIST) /* that reply may have raised a doubt */
+            return result < 0 ? result : tb_fencing_require(chain, asker);
         result = tb_chain_read(chain, commit->number, rival, asker);
     }
     if (result < 0)

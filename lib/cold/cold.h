@@ -41,6 +41,16 @@ struct tb_pages {
     uint32_t cell_bytes;
 };
 
+/* What is known of the store's conditional writes. */
+struct tb_fencing {
+    uint64_t doubts;
+    uint64_t settled; /* above `doubts` while the last probe holds */
+    bool probing;
+    bool versioned; /* a reply has shown the bucket to be */
+    struct tb_error failure;
+    struct tb_waiters waiters;
+};
+
 struct tb_cold {
     struct tb_tasks *tasks;
     struct tb_store *store;
@@ -52,8 +62,18 @@ struct tb_cold {
     uint64_t put_us; /* when one last did */
     char put_problem[256];
     char read_problem[256];
+    struct tb_fencing fencing;
     struct tb_pages pages;
 };
+
+/* Fails if the store is known not to fence, and other hosts may write to it. */
+static inline int tb_fencing_check(const struct tb_cold *cold, struct tb_error *error)
+{
+    const struct tb_error *failure = &cold->fencing.failure;
+    return failure->code && !cold->single_writer
+               ? tb_fail(error, failure->code, "%s", failure->message)
+               : 0;
+}
 
 /* One volume name's part of the store. */
 struct tb_chain {
@@ -216,9 +236,6 @@ int tb_chain_fence(struct tb_chain *chain, const struct tb_asker *asker);
  * number. After any other error the commit may or may not exist, now or later. */
 int tb_chain_append(struct tb_chain *chain, struct tb_commit *commit, uint32_t token,
                     struct tb_commit *rival, const struct tb_asker *asker);
-
-/* Proves that the store can write, read, list and delete, and that a conditional PUT can lose. */
-int tb_chain_probe(struct tb_chain *chain, const struct tb_asker *asker);
 
 /* Pages and trees. */
 

@@ -1,69 +1,297 @@
-/* A new pool's first contact with its store. */
-#include "cold/cold.h"
+/* Probes of a store. */
+#include "cold/probe.h"
 
 #include <inttypes.h>
 
-static int put(struct tb_chain *chain, const char *key, void *data, size_t bytes,
-               const struct tb_asker *asker)
+#define RACERS      4
+#define FIRST_RACES 8 /* for a new pool */
+#define LATER_RACES 3
+#define SECOND_RACES                                                                               \
+    24 /* to see a lost race again: the store may have been swapped in mid-race                    \
+        */
+#define DELETE_ATTEMPTS 3
+#define LISTED          3
+
+/* The objects of one probe, in a folder of their own. */
+struct probe {
+    struct tb_chain *chain;
+    const struct tb_asker *asker;
+    char folder[32];
+    uint32_t count;
+    struct tb_store_object objects[FIRST_RACES + 1 + SECOND_RACES];
+};
+
+static struct probe *begin(struct tb_chain *chain, const struct tb_asker *asker)
 {
-    struct tb_store_request request = {.op = TB_STORE_PUT,
-                                       .key = key,
-                                       .data = data,
-                                       .length_bytes = bytes,
-                                       .if_absent = !chain->cold->single_writer};
-    return tb_chain_ask(chain, &request, asker);
+    struct probe *probe = tb_alloc(sizeof *probe);
+    probe->chain = chain;
+    probe->asker = asker;
+    tb_format(probe->folder, sizeof probe->folder, "probe-%016" PRIx64 "/",
+              tb_random(chain->cold->tasks));
+    return probe;
 }
 
-static int get(struct tb_chain *chain, const char *key, void *data, size_t bytes,
-               const struct tb_asker *asker)
+/* Keys sort in the order in which they are made. */
+static const char *new_key(struct probe *probe)
 {
-    struct tb_store_request request = {
-        .op = TB_STORE_GET, .key = key, .data = memset(data, 0, bytes), .length_bytes = bytes};
-    return tb_chain_ask(chain, &request, asker);
+    TB_ASSERT(probe->count < TB_COUNT(probe->objects));
+    char *key = probe->objects[probe->count].key;
+    tb_format(key, TB_STORE_KEY_BYTES, "%s%02u", probe->folder, probe->count++);
+    return key;
 }
 
-static int lacks_conditions(const struct tb_asker *asker)
+static struct tb_store_request delete_request(struct probe *probe)
 {
-    return tb_fail(asker->error, -EOPNOTSUPP,
-                   "the store does not honour conditional writes, so it cannot fence out a second "
-                   "host; if only one will ever write, add -o single-writer=on");
+    return (struct tb_store_request){
+        .op = TB_STORE_DELETE, .key = "", .objects = probe->objects, .object_count = probe->count};
 }
 
-static int try_object(struct tb_chain *chain, const char *key, const struct tb_asker *asker)
+/* A store that refuses deletes keeps a few bytes. */
+static int finish(struct probe *probe, int result)
 {
-    uint64_t first = tb_random(chain->cold->tasks);
-    uint64_t second = ~first;
-    int result = put(chain, key, &first, sizeof first, asker);
-    if (result < 0 && result != -EEXIST)
-        return result;
-    if (!chain->cold->single_writer) {
-        result = put(chain, key, &second, sizeof second, asker);
-        if (result != -EEXIST)
-            return result < 0 ? result : lacks_conditions(asker);
-    }
-    result = get(chain, key, &second, sizeof second, asker);
-    if (result == 0 && second != first)
-        return tb_fail(asker->error, -EBADMSG, "the store returned other bytes than it was sent");
+    struct tb_store_request request = delete_request(probe);
+    int deleted = probe->count > 0 ? -ENETDOWN : 0;
+    for (int attempt = 0; attempt < DELETE_ATTEMPTS && deleted == -ENETDOWN; attempt++)
+        deleted = tb_chain_send(probe->chain, &request, NULL);
+    free(probe);
     return result;
 }
 
-int tb_chain_probe(struct tb_chain *chain, const struct tb_asker *asker)
+static const char digits[] = "0123456789";
+
+static int put(struct probe *probe, const char *key)
 {
-    char key[32];
-    tb_format(key, sizeof key, "probe-%016" PRIx64, tb_random(chain->cold->tasks));
-    int result = try_object(chain, key, asker);
-    if (result < 0) {
-        tb_chain_delete(chain, key, &(struct tb_asker){.patience.until_us = 0});
-        return result;
+    char body[sizeof digits];
+    struct tb_store_request request = {.op = TB_STORE_PUT,
+                                       .key = key,
+                                       .data = memcpy(body, digits, sizeof body),
+                                       .length_bytes = sizeof body};
+    return tb_chain_ask(probe->chain, &request, probe->asker);
+}
+
+static int try_range(struct probe *probe, const char *key, size_t offset, size_t length)
+{
+    char body[2 * sizeof digits];
+    size_t due = tb_min(length, sizeof digits - offset);
+    struct tb_store_request request = {.op = TB_STORE_GET,
+                                       .key = key,
+                                       .data = body,
+                                       .offset_bytes = offset,
+                                       .length_bytes = length};
+    int result = tb_chain_ask(probe->chain, &request, probe->asker);
+    if (result == 0 && (request.got_bytes != due || memcmp(body, digits + offset, due) != 0))
+        return tb_fail(probe->asker->error, -EBADMSG,
+                       "the store returned other bytes than it was sent, for a range of an object");
+    return result;
+}
+
+/* Fencing. */
+
+struct racer {
+    struct probe *probe;
+    const char *key;
+    uint64_t body;
+    struct tb_error error;
+    int result;
+};
+
+static void run_racer(void *argument)
+{
+    struct racer *it = argument;
+    struct tb_store_request request = {.op = TB_STORE_PUT,
+                                       .key = it->key,
+                                       .data = &it->body,
+                                       .length_bytes = sizeof it->body,
+                                       .if_absent = true,
+                                       .is_trial = true};
+    it->result = tb_chain_send(it->probe->chain, &request, &it->error);
+    request.is_trial = false;
+    if (tb_is_transient(it->result))
+        it->result =
+            tb_chain_ask(it->probe->chain, &request,
+                         &(struct tb_asker){it->probe->asker->patience, false, &it->error});
+}
+
+/* The last writer comes once the others are done. A winner whose reply is lost counts as none. */
+static int race(struct probe *probe, bool *lost)
+{
+    struct tb_tasks *tasks = probe->chain->cold->tasks;
+    struct racer *racers = tb_alloc((RACERS + 1) * sizeof *racers);
+    struct tb_group group = {0};
+    const char *key = new_key(probe);
+    for (size_t i = 0; i <= RACERS; i++)
+        racers[i] = (struct racer){probe, key, .body = i};
+    for (size_t i = 0; i < RACERS; i++)
+        tb_task_spawn(tasks, &group, run_racer, &racers[i]);
+    tb_task_join(tasks, &group);
+
+    int result = 0;
+    unsigned winners = 0;
+    for (size_t i = 0; i <= RACERS && result == 0; i++) {
+        if (i == RACERS)
+            run_racer(&racers[i]);
+        winners += racers[i].result == 0;
+        if (racers[i].result < 0 && racers[i].result != -EEXIST)
+            result = tb_fail(probe->asker->error, racers[i].result, "%s", racers[i].error.message);
     }
-    uint64_t number;
-    result = tb_chain_delete(chain, key, asker);
+    *lost = winners > 1 || (result == 0 && racers[RACERS].result == 0);
+    free(racers);
+    return result;
+}
+
+static int race_until_lost(struct probe *probe, unsigned races, bool *lost)
+{
+    int result = 0;
+    *lost = false;
+    while (races-- > 0 && result == 0 && !*lost)
+        result = race(probe, lost);
+    return result;
+}
+
+static int try_fencing(struct probe *probe, unsigned races, const char *advice)
+{
+    bool lost;
+    int result = race_until_lost(probe, races, &lost);
+    if (result < 0 || !lost)
+        return result;
+    const char *witness = new_key(probe);
+    result = put(probe, witness);
     if (result == 0)
-        result = tb_chain_last_number(chain, &number, asker);
+        result = race_until_lost(probe, SECOND_RACES, &lost);
+    if (result == 0 && lost)
+        result = try_range(probe, witness, 0, 1);
+    if (result == -ENOENT)
+        return tb_fail(probe->asker->error, -EIO, "the store has changed while it was probed");
+    if (result < 0 || !lost)
+        return result;
+    return tb_fail(
+        probe->asker->error, -EOPNOTSUPP,
+        "the store%s does not honour conditional writes, so it cannot fence out a second "
+        "host; %s",
+        probe->chain->cold->fencing.versioned ? ", which is versioned," : "", advice);
+}
+
+static int prove_fencing(struct tb_chain *chain, const struct tb_asker *asker)
+{
+    struct tb_fencing *fencing = &chain->cold->fencing;
+    struct tb_error error = {0};
+    struct tb_asker own = {asker->patience, false, &error};
+    struct probe *probe = begin(chain, &own);
+    uint64_t doubts = fencing->doubts;
+    int result = finish(probe, try_fencing(probe, LATER_RACES,
+                                           "nothing is committed or deleted until you mend that "
+                                           "and restart, or set single-writer=on"));
+    if (result == 0)
+        fencing->settled = doubts + 1;
+    if (result == -EOPNOTSUPP) {
+        fencing->failure = error;
+        tb_log(LOG_ERR, "%s", error.message);
+    }
+    return result < 0 ? tb_fail(asker->error, result, "%s", error.message) : 0;
+}
+
+int tb_fencing_require(struct tb_chain *chain, const struct tb_asker *asker)
+{
+    struct tb_cold *cold = chain->cold;
+    struct tb_fencing *fencing = &cold->fencing;
+    int result = 0;
+    while (result == 0 && !cold->single_writer && !fencing->failure.code &&
+           fencing->settled <= fencing->doubts) {
+        if (fencing->probing) {
+            result = tb_task_wait_patiently(cold->tasks, &fencing->waiters, &asker->patience);
+            continue;
+        }
+        fencing->probing = true;
+        result = prove_fencing(chain, asker);
+        fencing->probing = false;
+        tb_waiters_wake(&fencing->waiters);
+    }
+    return result < 0 ? result : tb_fencing_check(cold, asker->error);
+}
+
+/* The rest. */
+
+struct listing {
+    const struct probe *probe;
+    uint32_t count;
+    bool wrong;
+};
+
+static int compare_listed(void *context, const struct tb_store_object *object)
+{
+    struct listing *it = context;
+    it->wrong |= it->count >= it->probe->count || object->size_bytes != sizeof digits ||
+                 strcmp(object->key, it->probe->objects[it->count].key) != 0;
+    it->count++;
+    return 0;
+}
+
+static int try_listing(struct probe *probe, uint32_t count, const char *fault)
+{
+    struct listing listing = {probe, .count = 0};
+    int result =
+        tb_chain_list(probe->chain, probe->folder, false, compare_listed, &listing, probe->asker);
+    if (result == 0 && (listing.wrong || listing.count != count))
+        return tb_fail(probe->asker->error, -EPROTO, "the store %s", fault);
+    return result;
+}
+
+static int try_objects(struct probe *probe)
+{
+    int result = 0;
+    while (probe->count < LISTED)
+        new_key(probe);
+    for (uint32_t i = 0; i < LISTED && result == 0; i++) /* out of order, either way round */
+        result = put(probe, probe->objects[(i + 1) % LISTED].key);
+    const char *key = probe->objects->key;
+    if (result == 0)
+        result = try_range(probe, key, 0, 2 * sizeof digits);
+    if (result == 0)
+        result = try_range(probe, key, 3, 4);
+    if (result == 0)
+        result = try_listing(probe, LISTED,
+                             "does not list new objects at once, in the order of their keys");
+    struct tb_store_request request = delete_request(probe);
+    if (result == 0)
+        result = tb_chain_ask(probe->chain, &request, probe->asker);
+    if (result == 0)
+        result = try_listing(probe, 0, "still lists objects after deleting them");
     if (result < 0)
         return result;
-    result = get(chain, key, &number, sizeof number, asker);
+    probe->count = 0;
+    result = try_range(probe, key, 0, 1);
     if (result == 0)
-        return tb_fail(asker->error, -EIO, "the store still has %s after deleting it", key);
+        return tb_fail(probe->asker->error, -EIO, "the store still has %s after deleting it", key);
     return result == -ENOENT ? 0 : result;
+}
+
+int tb_probe_store(struct tb_chain *chain, const struct tb_asker *asker)
+{
+    struct probe *probe = begin(chain, asker);
+    int result = finish(probe, try_objects(probe));
+    if (result < 0 || chain->cold->single_writer)
+        return result;
+    probe = begin(chain, asker);
+    return finish(probe, try_fencing(probe, FIRST_RACES,
+                                     "if only one will ever write, add -o single-writer=on"));
+}
+
+int tb_probe_class(struct tb_chain *chain, const char *storage_class, bool by_copy,
+                   const struct tb_asker *asker)
+{
+    struct tb_error error = {0};
+    struct tb_asker own = {asker->patience, false, &error};
+    struct probe *probe = begin(chain, &own);
+    const char *key = new_key(probe);
+    struct tb_store_request request = {.op = by_copy ? TB_STORE_COPY : TB_STORE_PUT,
+                                       .key = key,
+                                       .data = &(uint8_t){0},
+                                       .length_bytes = !by_copy,
+                                       .is_trial = true,
+                                       .storage_class = storage_class};
+    if (put(probe, key) < 0 || tb_chain_send(chain, &request, &error) != -EACCES)
+        return finish(probe, 0);
+    return finish(probe,
+                  tb_fail(asker->error, -EINVAL, "the store does not take the storage class %s: %s",
+                          storage_class, error.message));
 }

@@ -1,5 +1,6 @@
 /* Requests to the store: counting them, naming their failures, and trying again. */
 #include "cold/cold.h"
+#include "cold/probe.h"
 
 #define FIRST_BACKOFF_US (20 * TB_MS_US)
 #define MAX_BACKOFF_US   TB_SECOND_US
@@ -69,6 +70,8 @@ static void answered(struct tb_event *event)
 int tb_chain_send(struct tb_chain *chain, struct tb_store_request *request, struct tb_error *error)
 {
     struct tb_cold *cold = chain->cold;
+    if (request->op == TB_STORE_DELETE && tb_fencing_check(cold, error) < 0)
+        return cold->fencing.failure.code;
     struct pending pending = {*request, cold->tasks->current};
     pending.request.done = (struct tb_event){.loop = cold->tasks->env->mover, .run = answered};
     pending.request.deadline_us = TB_NEVER;
@@ -83,7 +86,12 @@ int tb_chain_send(struct tb_chain *chain, struct tb_store_request *request, stru
                      request->op == TB_STORE_DELETE ? request->objects[0].key : request->key,
                      request->cause);
     count(chain->counters, request);
-    note_health(cold, request->op, &outcome);
+    if (!request->is_trial)
+        note_health(cold, request->op, &outcome);
+    /* Some stores ignore conditions once they keep versions. */
+    if (request->versioned && !cold->fencing.versioned)
+        tb_fencing_doubt(cold);
+    cold->fencing.versioned |= request->versioned;
     if (outcome.code && error)
         *error = outcome;
     return outcome.code;

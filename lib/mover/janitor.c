@@ -55,9 +55,12 @@ static int collect(struct tb_volume *volume, bool thorough, const struct tb_aske
     /* The sweep may take the damaged snapshot off the list. */
     if ((result == 0 || tb_is_damage(result)) && sweep_due_us(volume) <= tb_pool_us(volume->pool))
         result = tb_garbage_sweep(volume, asker);
-    if (result == 0)
-        result = tb_age_packs(volume, asker);
-    return result < 0 ? result : tb_compact(volume, thorough, asker);
+    if (result < 0)
+        return result;
+    struct tb_error aging = {0};
+    int aged = tb_age_packs(volume, &(struct tb_asker){asker->patience, false, &aging});
+    result = tb_compact(volume, thorough, asker);
+    return result == 0 && aged < 0 ? tb_fail(asker->error, aged, "%s", aging.message) : result;
 }
 
 static int work(struct tb_volume *volume, bool thorough, const struct tb_asker *asker)

@@ -16,7 +16,8 @@ struct tb_takeover {
 
 /* `chain` holds the latest commit that can be read. This checks that none later is missing, and
  * that the store has all of it where that is in doubt. It leaves in `chain` the commit to follow,
- * with the checkpoint that `adoption` chooses. */
+ * with the checkpoint that `adoption` chooses. It returns -EAGAIN if there is a later one by now.
+ */
 int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_adoption adoption,
                        struct tb_takeover *takeover);
 

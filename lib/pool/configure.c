@@ -1,4 +1,5 @@
 /* Changing settings while the pool runs. */
+#include "cold/probe.h"
 #include "mover/mover.h"
 #include "pool/describe.h"
 #include "pool/keyring.h"
@@ -26,6 +27,11 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
         return result;
     tb_format(pool->settings_text, sizeof pool->settings_text, "%s", text);
     pool->settings = *settings;
+    if (moved || cold->single_writer != settings->single_writer) {
+        cold->fencing.failure = (struct tb_error){0};
+        cold->fencing.versioned = false;
+        tb_fencing_doubt(cold);
+    }
     cold->single_writer = settings->single_writer;
     cold->place = place_of(&settings->store);
     tb_pages_limit(&cold->pages, settings->map_cache_bytes);
@@ -180,11 +186,32 @@ static int set_volume(struct tb_volume *volume, void *context)
     return 0;
 }
 
+/* This blocks too. A class that comes with a new address cannot be tried first. */
+static int probe_classes(struct change *change, const char *name)
+{
+    struct tb_pool *pool = change->call->pool;
+    const struct tb_volume *volume = name ? tb_volume_find(pool, name) : NULL;
+    struct tb_asker asker = tb_call_asker(change->call);
+    if (name && !volume)
+        return 0;
+    int result = volume ? edit(change, TB_SCOPE_VOLUME, volume->settings_text) : preview(change);
+    if (result == 0 && volume)
+        result =
+            tb_settings_load(&change->settings, pool->settings_text, change->text, asker.error);
+    if (result < 0 ||
+        memcmp(&change->settings.store, &pool->settings.store, sizeof pool->settings.store) != 0)
+        return result;
+    return tb_pool_probe_classes(pool, volume ? &volume->settings : &pool->settings,
+                                 &change->settings, &asker);
+}
+
 static int apply(struct change *change, const char *volume)
 {
     struct tb_call *call = change->call;
     struct tb_pool *pool = call->pool;
-    int result = volume ? 0 : open_access_log(change);
+    int result = probe_classes(change, volume);
+    if (result == 0 && !volume)
+        result = open_access_log(change);
     tb_journal_wait_for_room(&pool->hot);
     if (result == 0)
         result = tb_hot_check(&pool->hot, &call->error);

@@ -1,6 +1,7 @@
 /* The store's marker holds the master key, wrapped with the user's. The pool's settings hold a copy
  * of that, so that it starts without the store. */
 #include "pool/keyring.h"
+#include "cold/probe.h"
 
 #include <openssl/crypto.h>
 
@@ -142,7 +143,9 @@ static int join(struct tb_pool *pool, struct tb_marker *marker, const struct use
         tb_cipher_destroy(offered);
     }
     pool->tasks.env->random(pool->tasks.env, marker->store_id, TB_ID_BYTES);
-    int result = tb_chain_probe(&chain, &asker);
+    int result = tb_probe_store(&chain, &asker);
+    if (result == 0)
+        result = tb_pool_probe_classes(pool, NULL, &pool->settings, &asker);
     if (result == 0)
         result = tb_marker_settle(&chain, marker, &asker);
     if (result == 0)

@@ -1,4 +1,5 @@
 /* Volumes entering the pool: create, clone and adopt. */
+#include "cold/probe.h"
 #include "mover/shipment.h"
 #include "pool/arrival.h"
 
@@ -132,6 +133,8 @@ static int take_over(const struct claim *claim, struct tb_chain *chain, struct a
         int result = read_latest(claim, chain, &arrival->takeover.last, &asker);
         if (result == 0)
             result = prepare(claim, chain, arrival);
+        if (result == -EAGAIN)
+            continue;
         if (result < 0)
             return result;
 
@@ -216,6 +219,8 @@ static int enter(const struct claim *claim)
         result = tb_views_yield_number(pool, &number, &asker);
     if (result == 0)
         result = tb_pool_confirm_store(pool, false, &asker);
+    if (result == 0) /* now, or it would give a live owner time to commit first */
+        result = tb_fencing_require(&chain, &asker);
     if (result == 0)
         result = take_over(claim, &chain, &arrival);
     tb_task_join(&pool->tasks, &loads);
@@ -298,5 +303,7 @@ int tb_op_clone(struct tb_call *call, const char *snapshot, const char *volume)
 
 int tb_op_adopt(struct tb_call *call, const char *volume, struct tb_adoption adoption)
 {
+    if (!adoption.owner) /* a recovery has just started, and adopts many */
+        tb_fencing_doubt(&call->pool->cold);
     return arrive((struct claim){call, volume, .adoption = adoption});
 }

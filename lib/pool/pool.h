@@ -171,6 +171,15 @@ int tb_pool_configure(struct tb_pool *pool, const char *text, const struct tb_se
  * pool's. */
 void tb_pool_doubt_store(struct tb_pool *pool);
 
+/* Fails if the store refuses a storage class that `settings` use and `before`, unless NULL, did
+ * not. It blocks. */
+int tb_pool_probe_classes(struct tb_pool *pool, const struct tb_settings *before,
+                          const struct tb_settings *settings, const struct tb_asker *asker);
+
+/* Asks the store. Fails if that turns out to be the wrong one, or the volume another pool's. An
+ * outage says neither. It blocks. */
+int tb_volume_recheck(struct tb_volume *volume, const struct tb_asker *asker);
+
 /* Has each volume with clean slots ask whether the store still has its commit. */
 void tb_pool_recheck_volumes(struct tb_pool *pool);
 

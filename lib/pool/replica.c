@@ -336,21 +336,38 @@ static void follow_copy(struct survey *survey, struct tb_takeover *takeover)
     chain->commit.nonce = copy->parent_nonce;
 }
 
+/* A commit that only drops the last snapshot uploads nothing, but has the list deleted. If it is
+ * lost and an anchor is left, that is the one trace of it. */
+static int lacks_list(struct survey *survey, bool *lacks)
+{
+    const struct tb_commit *commit = &survey->chain->commit;
+    struct tb_snapshots list = {0};
+    int result = commit->number == commit->anchor && !survey->successors.any
+                     ? tb_snapshots_read(survey->chain, commit->snapshots, &list, &survey->asker)
+                     : 0;
+    tb_snapshots_clear(&list);
+    *lacks = result == -ENOENT;
+    return tb_is_damage(result) ? 0 : result;
+}
+
 static int prepare(struct survey *survey, struct tb_adoption adoption, struct tb_takeover *takeover)
 {
     struct tb_chain *chain = survey->chain;
     struct tb_commit *commit = &chain->commit;
     const struct tb_successors *successors = &survey->successors;
     const char *loss = find_loss(survey, takeover->last);
-    bool doubtful =
-        loss || adoption.from || adoption.verify || commit->place != chain->cold->place ||
-        successors->unexplained ||
-        (successors->any && !successors->newest.number && commit->number == commit->anchor);
+    bool doubtful;
+    int result = lacks_list(survey, &doubtful);
+    if (result < 0)
+        return result;
+    doubtful |= loss || adoption.from || adoption.verify || commit->place != chain->cold->place ||
+                successors->unexplained ||
+                (successors->any && !successors->newest.number && commit->number == commit->anchor);
     uint64_t number = tb_max(tb_max(takeover->last, successors->proven), commit->number);
     takeover->leaves_behind = loss || adoption.from || commit->state == TB_COMMIT_OWNED;
     if (successors->newest.number)
         follow_copy(survey, takeover);
-    int result = doubtful ? start(survey, loss != NULL) : 0;
+    result = doubtful ? start(survey, loss != NULL) : 0;
     if (result == 0 && loss && !adoption.from)
         return refuse_because(survey, loss);
     if (result == 0 && doubtful)
@@ -372,8 +389,11 @@ int tb_replica_prepare(struct tb_call *call, struct tb_chain *chain, struct tb_a
 {
     struct survey survey = {chain, .asker = tb_call_asker(call)};
     int result = tb_successors_find(chain, &survey.successors, &survey.asker);
-    if (result == 0)
-        result = prepare(&survey, adoption, takeover);
+    uint64_t last = 0;
+    if (result == 0 && find_loss(&survey, takeover->last))
+        result = tb_chain_last_number(chain, &last, &survey.asker);
+    if (result == 0) /* those packs may be of commits that a live owner has just made */
+        result = last > takeover->last ? -EAGAIN : prepare(&survey, adoption, takeover);
     tb_table_clear(&survey.listed);
     tb_set_clear(&survey.commits);
     tb_snapshots_clear(&survey.snapshots);

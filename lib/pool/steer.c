@@ -49,23 +49,12 @@ static void evict_run(struct tb_volume *volume, struct tb_run run, bool want)
     }
 }
 
-/* Fails if the store has turned out to be the wrong one, or the volume another pool's. An outage
- * says neither. */
-static int check_store(struct tb_volume *volume, const struct tb_asker *asker)
-{
-    int result = tb_volume_verify(volume, asker);
-    if (result == -ECANCELED || (result < 0 && volume->mismatch.code))
-        return result;
-    *asker->error = (struct tb_error){0};
-    return tb_volume_check_active(volume, asker->error);
-}
-
 static int demote(struct tb_volume *volume, const struct order *order)
 {
     struct tb_asker asker = tb_call_asker(order->call);
     int result = tb_volume_check_active(volume, &order->call->error);
     if (result == 0)
-        result = check_store(volume, &asker);
+        result = tb_volume_recheck(volume, &asker);
     if (result == 0 && volume->repair.unmended)
         result = tb_garbage_in_turn(volume, tb_repair, &asker);
     if (result < 0)
@@ -107,7 +96,8 @@ static int checkpoint(struct tb_volume *volume, void *context)
         result = tb_cut_await_checkpoint(volume, &call->cancelled, call, &call->error);
     /* With nothing to send, it has not asked the store. */
     if (result == 0 && commits == volume->counters.commits)
-        result = volume->fresh ? check_store(volume, &asker) : tb_volume_verify(volume, &asker);
+        result =
+            volume->fresh ? tb_volume_recheck(volume, &asker) : tb_volume_verify(volume, &asker);
     return result < 0 ? result : tb_ship_if_outdated(volume, &asker);
 }
 

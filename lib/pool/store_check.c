@@ -1,5 +1,6 @@
 /* Telling the store that the pool has joined from any other: an unmounted directory, a wrong
  * endpoint, an emptied bucket. Each volume checks its own chain besides. */
+#include "cold/probe.h"
 #include "mover/confirm.h"
 #include "pool/keyring.h"
 
@@ -51,6 +52,11 @@ static int check_store(struct tb_pool *pool, bool accept, const struct tb_asker 
             read == 0         ? "another store's"
             : read == -ENOENT ? "missing"
                               : "damaged");
+    /* The witness may have been in another store than the one that lacked the marker. */
+    if (read < 0 && tb_marker_read(&chain, &marker, asker) == 0)
+        return tb_keyring_is_own_marker(pool, &marker)
+                   ? 0
+                   : tb_fail(asker->error, -EIO, "the store has changed while it was checked");
     if (read == 0)
         return tb_keyring_follow_marker(pool, &marker, asker->error);
     tb_log(LOG_WARNING, "the store had lost the object \"" TB_MARKER_KEY "\"; putting it back");
@@ -118,6 +124,24 @@ void tb_pool_doubt_store(struct tb_pool *pool)
         tb_volume_doubt(volume);
 }
 
+static const char *aged_class(const struct tb_settings *settings)
+{
+    return settings && settings->class_after_ms != TB_NEVER ? settings->aged_class : "";
+}
+
+int tb_pool_probe_classes(struct tb_pool *pool, const struct tb_settings *before,
+                          const struct tb_settings *settings, const struct tb_asker *asker)
+{
+    struct tb_chain chain = {.cold = &pool->cold, .counters = &pool->counters};
+    const char *first = settings->storage_class;
+    const char *aged = aged_class(settings);
+    bool aged_is_new = *aged && strcmp(aged, aged_class(before)) != 0;
+    int result = 0;
+    if (*first && (!before || strcmp(first, before->storage_class) != 0))
+        result = tb_probe_class(&chain, first, false, asker);
+    return result == 0 && aged_is_new ? tb_probe_class(&chain, aged, true, asker) : result;
+}
+
 static void recheck(void *argument)
 {
     struct tb_volume *volume = argument;
@@ -125,21 +149,37 @@ static void recheck(void *argument)
     struct tb_error error = {0};
     tb_volume_verify(volume, &(struct tb_asker){{TB_NEVER, &volume->left}, false, &error});
     check->rechecking--;
+    volume->rechecking = false;
     tb_waiters_wake(&check->answers);
+}
+
+static void start_recheck(struct tb_volume *volume)
+{
+    if (volume->rechecking || !tb_volume_is_working(volume))
+        return;
+    volume->rechecking = true;
+    volume->pool->store_check.rechecking++;
+    tb_task_spawn(&volume->pool->tasks, &volume->tasks, recheck, volume);
+}
+
+int tb_volume_recheck(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    struct tb_pool *pool = volume->pool;
+    int result = 0;
+    start_recheck(volume);
+    while (volume->rechecking && result == 0)
+        result = tb_task_wait_patiently(&pool->tasks, &pool->store_check.answers, &asker->patience);
+    if (result == 0 && volume->mismatch.code)
+        return tb_fail(asker->error, -EXDEV, "%s", volume->mismatch.message);
+    return result < 0 ? result : tb_volume_check_active(volume, asker->error);
 }
 
 void tb_pool_recheck_volumes(struct tb_pool *pool)
 {
-    if (pool->store_check.rechecking)
-        return;
     /* The others are about to ask anyway. */
-    TB_VOLUME_EACH (volume, pool) {
-        if (!tb_volume_is_working(volume) || !volume->fresh || volume->committing.used ||
-            volume->hot.count == volume->dirty.count)
-            continue;
-        pool->store_check.rechecking++;
-        tb_task_spawn(&pool->tasks, &volume->tasks, recheck, volume);
-    }
+    TB_VOLUME_EACH (volume, pool)
+        if (volume->fresh && !volume->committing.used && volume->hot.count > volume->dirty.count)
+            start_recheck(volume);
 }
 
 static bool is_answer_due(const struct tb_pool *pool)
@@ -169,6 +209,8 @@ bool tb_pool_recheck_before_evicting(struct tb_pool *pool)
 static const char *find_problem(const struct tb_pool *pool, bool *pending)
 {
     *pending = !pool->store_check.confirmed;
+    if (tb_fencing_check(&pool->cold, NULL) < 0)
+        return pool->cold.fencing.failure.message;
     if (pool->cold.put_problem[0] || pool->cold.read_problem[0])
         return pool->cold.put_problem[0] ? pool->cold.put_problem : pool->cold.read_problem;
     TB_VOLUME_EACH (volume, pool) {

@@ -153,6 +153,7 @@ struct tb_volume {
     uint32_t tokens[TB_MAX_ATTEMPTS]; /* recorded: of the last attempts at the next commit, or 0 */
     bool fresh;                       /* the store has been seen to agree with the latest commit */
     bool verifying;                   /* a task is asking it */
+    bool rechecking;                  /* one is asking although it is fresh */
     struct tb_error mismatch;         /* why the store seems to be another one, or an old copy */
     bool needs_commit; /* recorded: the store's latest commit must be followed by another soon */
     bool unsent_known; /* it is fenced, and all that the new owner lacks is marked dirty */

@@ -189,7 +189,8 @@ static void judge_put(const struct tb_transfer *transfer, long status)
         report(transfer, &(struct error){.status = status}, TB_STORE_UNAVAILABLE,
                "it did not confirm the object as S3 does; check the endpoint");
     const char *version = tb_http_header(transfer->handle, "x-amz-version-id");
-    if (*version && strcmp(version, "null") != 0 && !transfer->session->is_versioned) {
+    transfer->request->versioned = *version && strcmp(version, "null") != 0;
+    if (transfer->request->versioned && !transfer->session->is_versioned) {
         transfer->session->is_versioned = true;
         tb_log(LOG_WARNING,
                "the bucket '%s' is versioned, so deleted objects stay on the bill until a "

@@ -64,6 +64,8 @@ struct tb_store_request {
     uint64_t length_bytes;
     uint64_t got_bytes; /* short only where the object ends first */
     bool if_absent;
+    bool is_trial;             /* a failure says nothing of the store's health */
+    bool versioned;            /* set after a PUT to a bucket that keeps versions */
     const char *storage_class; /* NULL or empty for the default */
 
     /* DELETE removes `object_count` objects. An absent one counts as removed, and one that stays

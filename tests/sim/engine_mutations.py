@@ -185,4 +185,8 @@ MUTATIONS = [
      "&page->frame, deepest(page));", "&page->frame, 0);"),
     ("lost-hold-keeps-a-forebear", "cold/holds.c",
      "return note_forebear(search, &clone.commit.lineage);", "return 0;"),
+    ("versioning-is-a-doubt", "cold/request.c",
+     "if (request->versioned && !cold->fencing.versioned)", "if (false)"),
+    ("commit-waits-for-the-probe", "cold/chain.c",
+     "int result = tb_fencing_require(chain, asker);", "int result = 0;"),
 ]

@@ -79,7 +79,14 @@ static void open_snapshot(struct host *host, int volume, const char *name, bool 
     char full[TB_FULL_NAME_MAX + 1];
     tb_format(full, sizeof full, "%s@%s", volume_names[volume], name);
     host_close_view(host, SNAPSHOT_VIEW);
-    if (tb_volume_open(host->process->pool, full, &view->volume, NULL) < 0) {
+    int result = tb_volume_open(host->process->pool, full, &view->volume, NULL);
+    if (result == -EBUSY &&
+        must) { /* an unused view gives up its place once the journal has room */
+        view->volume = NULL;
+        run_for(TB_SECOND_US);
+        result = tb_volume_open(host->process->pool, full, &view->volume, NULL);
+    }
+    if (result < 0) {
         view->volume = NULL;
         if (must)
             fail("snapshot %s is not served", full);
@@ -492,9 +499,12 @@ static void check_schedule(int volume)
     if (copy->settings.snapshot_interval_ms == TB_NEVER ||
         tb_is_zero(image->values, sizeof image->values))
         return;
-    for (const struct sighting *it = sightings; it; it = it->older)
-        if (it->standing && it->volume == volume && image_equals(&it->image, image))
-            return;
+    for (int waited_s = 0; waited_s <= 70; waited_s += 10) { /* it may be backing off */
+        for (const struct sighting *it = sightings; it; it = it->older)
+            if (it->standing && it->volume == volume && image_equals(&it->image, image))
+                return;
+        run_for(10 * TB_SECOND_US);
+    }
     fail("the schedule of volume %d has stopped", volume);
 }
 
@@ -528,7 +538,6 @@ void history_settle(void)
             (settings->snapshot_interval_ms != TB_NEVER &&
              scheduled[it->volume] > settings->snapshot_keep))
             fail("snapshot %s has outlived its time", it->snapshot.name);
-        run_for(TB_SECOND_US); /* for an unused view to give up its place */
         open_snapshot(host, it->volume, it->snapshot.name, true);
         load_scan_view(host->process, SNAPSHOT_VIEW);
         host_close_view(host, SNAPSHOT_VIEW);

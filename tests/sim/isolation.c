@@ -30,7 +30,10 @@ static void check_progress(struct host *host, int volume)
     for (uint32_t cell = 0; cell < CELLS; cell += 6 * EXTENT_SECTORS)
         load_must(host->process, volume, TB_OP_ZERO, cell, EXTENT_SECTORS, 600);
     load_must(host->process, volume, TB_OP_FLUSH, 0, 0, 600);
-    must_checkpoint(host, volume);
+    /* Until its first commit has failed, the other volume counts as healthy and holds a shipper. */
+    if (order_run(host->process, "checkpoint", call_checkpoint, checkpoint_order(host, volume),
+                  false) < 0)
+        must_checkpoint(host, volume);
 }
 
 static void refuse_uploads(struct host *host, int volume, int healthy)

@@ -122,8 +122,12 @@ static void lose_records(struct host *host, int volume)
     if (restart) {
         host_kill(host, chance(50));
         host_start(host, false);
+        if (with_list && !has_all_views(host->process->views[volume].volume))
+            return; /* the crash has come before a view was recorded */
     }
-    order_run(host->process, "gc", call_collect, (struct order){0}, true);
+    /* A sweep by a past checkpoint fails once if the list of that one is gone. */
+    if (order_run(host->process, "gc", call_collect, (struct order){0}, !world.keep_us) < 0)
+        order_run(host->process, "gc", call_collect, (struct order){0}, true);
     chain = chain_of(volume);
     list = tb_entry_pointer(chain.commit.snapshots);
     if (bucket_harm_of(tb_commit_key(&chain, chain.commit.number).text) ||
@@ -263,4 +267,29 @@ void swap_store(void)
     calm_down();
     for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++)
         load_scan(host->process);
+}
+
+/* The store stops fencing after a takeover. The old owner must not replace the new one's commit. */
+void lose_fencing(int volume)
+{
+    calm_down();
+    struct host *old = owner_of(volume);
+    struct host *new = other_than(old);
+    must_checkpoint(old, volume);
+    run_for(5 * TB_SECOND_US);
+    order_run(new->process, "adopt", call_adopt, (struct order){.volume = volume, .force = true},
+              true);
+    host_open_volumes(new);
+    run_for(5 * TB_SECOND_US);
+    world.calm = false;
+    world.versioned = true;
+    load_sprinkle(old->process, volume);
+    order_run(old->process, "checkpoint", call_checkpoint, (struct order){.volume = volume}, false);
+    for (struct host *host = hosts; host < hosts + HOSTS; host++)
+        host_kill(host, false);
+    run_for(TB_SECOND_US);
+    world.versioned = false;
+    for (struct host *host = hosts; host < hosts + HOSTS; host++)
+        host_start(host, false);
+    calm_down();
 }

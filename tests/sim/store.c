@@ -112,15 +112,17 @@ static struct object *insert(const struct tb_store_request *request)
     return object;
 }
 
-static enum tb_store_result put(const struct tb_store_request *request, bool alive)
+static enum tb_store_result put(struct tb_store_request *request, bool alive)
 {
-    if (request->if_absent && bucket_find(request->key) && bucket_harm_of(request->key) != LOST)
+    request->versioned = world.versioned;
+    if (request->if_absent && !world.versioned && bucket_find(request->key) &&
+        bucket_harm_of(request->key) != LOST)
         return TB_STORE_EXISTS;
     struct object *object = insert(request);
     if (!away) {
         audit_put(object, alive);
         bucket_harm(request->key, UNHARMED);
-    } else if (request->key[0] == 'p') {
+    } else if (strncmp(request->key, "packs/", strlen("packs/")) == 0) {
         /* To the real store, a pack that has gone astray is a lost one. */
         exchange();
         if (!bucket_find(request->key))

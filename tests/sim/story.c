@@ -122,6 +122,8 @@ static void surroundings_mishap(int volume)
         lose_objects(volume);
     else if (choice < 55)
         lose_latest_commit(volume);
+    else if (choice < 59 && !world.history)
+        lose_fencing(volume);
     else if (choice < 72)
         swap_store();
     else if (choice < 92 || !world.mirrors)

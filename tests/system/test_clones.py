@@ -25,6 +25,7 @@ def test_a_clone_takes_the_same_few_requests_at_any_size(new_pool, proxy):
         disk.pwrite(noise(4 * KIB, at), at * 16 * TIB)
     pool.run("snapshot", "huge@v1")
     pool.run("gc")  # or deletes in the background would be counted
+    other.run("create", "first", "--size", "1M")  # and so would the probe
 
     counts = {}
     for cloner in pool, other:

@@ -7,7 +7,7 @@ import nbd
 import pytest
 from harness import KIB, MIB, Model, assert_same, noise, wait_until
 from harness.background import finish
-from harness.s3 import assert_restores
+from harness.s3 import assert_restores, pack_bytes
 
 COMMITS, PACKS = "/commits/", "packs/"
 EXTENT, SIZE = 64 * KIB, 8 * MIB
@@ -101,8 +101,11 @@ def test_what_cannot_be_read_is_not_taken_for_dead(new_pool, proxy, op, effect, 
     pool.kill()
     packs = {key for key in proxy.bucket.objects() if PACKS in key}
     heir = new_pool().init(cold=proxy, delete_grace=0).start()
-    heir.run("adopt", "vol", "--force")  # which reads no page of the map
+    if op == "LIST":  # which adopt needs too; else no page of the map is to be at hand
+        heir.run("adopt", "vol", "--force")
     with proxy.fault(effect, op=op, key=PACKS, **arguments) as fault:
+        if op != "LIST":
+            heir.run("adopt", "vol", "--force")
         heir.fails("gc")
         assert fault.requests()
     assert packs <= proxy.bucket.objects().keys()
@@ -254,4 +257,15 @@ def test_compaction_waits_out_a_minimum_stay(new_pool, storage_class, compacted)
     pool.run("checkpoint", "vol")
     pool.run("gc")
     assert (pool.stats()["stored_bytes"] < SIZE // 2) == compacted
+    model.verify(disk)
+
+
+def test_a_class_change_that_fails_stops_no_compaction(new_pool, proxy):
+    pool, disk, model = start(new_pool, proxy)
+    proxy.fault("answer", op="COPY", key=PACKS, status=400, code="InvalidStorageClass")
+    pool.set(class_after="1s", aged_class="STANDARD")
+    wait_until(lambda: "InvalidStorageClass" in pool.log(), "the first change of class")
+    model.zero(disk, SIZE - EXTENT, EXTENT)
+    pool.run("checkpoint", "vol")
+    wait_until(lambda: pack_bytes(proxy.bucket) < SIZE / 4, "the compacted packs to go")
     model.verify(disk)

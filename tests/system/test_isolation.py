@@ -41,7 +41,7 @@ def test_a_fenced_volume_keeps_only_what_the_new_owner_lacks(new_pool):
     for _ in range(2):
         check_progress(pool, 24 * MIB)
         assert pool.stats("vol")["dirty_bytes"] == MIB
-        model.verify(pool.connect())
+        assert pool.connect().pread(MIB, 0) == noise(MIB, 1)
         pool.restart()
 
 
@@ -63,7 +63,7 @@ def test_a_volume_whose_uploads_are_refused_gets_a_share_of_the_tier(new_pool, p
     pool = new_pool().init(hot="16M", cold=proxy, checkpoint_interval="1s").start()
     pool.run("create", "well", "--size", "16M")
     disk = pool.create("vol", "32M")
-    pool.set("vol", storage_class="REFUSED")
+    pool.set("vol", storage_class="STANDARD")
     with proxy.fault("answer", status=403, having="x-amz-storage-class"):
         disk.pwrite(noise(KIB), 0)
         wait_until(lambda: pool.stats("vol")["volume_problem"], "the first failure")

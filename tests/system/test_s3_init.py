@@ -17,7 +17,8 @@ def refusal(pool, cold, *options, url=None, **env):
 def test_the_probe_writes_reads_lists_and_deletes(new_pool, proxy):
     new_pool().init(cold=proxy)
     assert {entry["op"] for entry in proxy.requests()} == {"PUT", "GET", "LIST", "DELETE"}
-    assert [entry["status"] for entry in proxy.requests("PUT", "^probe-")] == [200, 412]
+    statuses = [entry["status"] for entry in proxy.requests("PUT", "^probe-")]
+    assert (statuses.count(200), statuses.count(412)) == (3 + 8, 8 * 4)
     assert list(proxy.bucket.objects()) == ["store"]
 
 
@@ -102,3 +103,16 @@ def test_a_copy_of_a_directory_store_works_as_a_bucket(new_pool, bucket):
     for path in filter(Path.is_file, pool.cold_path.rglob("*")):
         bucket.put(str(path.relative_to(pool.cold_path)), path.read_bytes())
     assert_restores(new_pool, bucket, model)
+
+
+@pytest.mark.parametrize("fault, words", [
+    ({"effect": "set_header", "op": "GET", "header": "range"}, "other bytes"),
+    ({"effect": "answer", "op": "LIST", "status": 200,
+      "body": "<ListBucketResult><IsTruncated>false</IsTruncated></ListBucketResult>"},
+     "does not list new objects"),
+    ({"effect": "answer", "op": "DELETE", "status": 200, "body": "<DeleteResult/>"},
+     "after deleting"),
+], ids=["range", "listing", "delete"])
+def test_a_store_that_only_pretends_is_refused(new_pool, proxy, fault, words):
+    proxy.fault(**fault)
+    assert words in refusal(new_pool(), proxy)
