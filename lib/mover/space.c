@@ -21,6 +21,7 @@ struct choice {
     bool sink;                      /* whether the warm class has room for them */
     const struct tb_device *device; /* whose policy is asked */
     const struct tb_device *twins;  /* if set, only slots that have their twin there will do */
+    bool unpin;                     /* pinned extents will do too */
 };
 
 static uint64_t quota_slots(const struct tb_volume *volume)
@@ -267,7 +268,8 @@ static bool may_choose(void *context, uint32_t index)
     if (tb_resident_is(pool, slot, TB_SLOT_LOCKED | TB_SLOT_LOST) ||
         (choice->volume && volume != choice->volume) ||
         (choice->twins ? twin == TB_NO_SLOT || tb_hot_device(&pool->hot, twin) != choice->twins
-                       : choice->clean && tb_volume_pins(volume, extent)))
+                       : choice->clean && (choice->unpin ? tb_volume_is_stranded(volume)
+                                                         : tb_volume_pins(volume, extent))))
         return false;
     if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY))
         return choice->clean;
@@ -372,6 +374,18 @@ static void relieve(struct tb_pool *pool)
     }
 }
 
+/* One pinned slot gives way where volumes that cannot commit have all the rest, and requests would
+ * wait for ever. Not while it could not be read again. */
+static bool break_pin(struct tb_pool *pool)
+{
+    const struct tb_space *space = &pool->space;
+    return space->starved && space->stuck_slots > 0 && dirty_slots(pool) <= space->stuck_slots &&
+           pool->hot.slots.free + pool->hot.slots.leaving == 0 && pool->hot.slots.room.first &&
+           !pool->cold.read_problem[0] &&
+           take_victims_everywhere((struct choice){.pool = pool, .clean = true, .unpin = true}, 1,
+                                   "space");
+}
+
 /* Returns whether it got anywhere. `*stuck` says that more room is needed all the same. */
 static bool make_room(struct tb_pool *pool, bool *stuck)
 {
@@ -391,6 +405,7 @@ static bool make_room(struct tb_pool *pool, bool *stuck)
     }
     space->starved = starved;
     space->exhausted = exhausted;
+    progress |= break_pin(pool);
     TB_VOLUME_EACH (volume, pool) {
         volume->operators++;
         progress |= take_victims_everywhere((struct choice){pool, volume, .clean = true},

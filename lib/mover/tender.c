@@ -174,7 +174,10 @@ static bool mend_twin(struct pass *pass, uint32_t slot, uint32_t twin)
     } else if (!tb_resident_is(pool, slot, TB_SLOT_DIRTY)) {
         tb_resident_seal(pool, slot);
     } else {
-        struct tb_device *device = tb_space_find(pool, pool->hot.slots.at[slot].key, false, slot);
+        struct tb_device *device =
+            tb_space_twin_room(tb_resident_volume(pool, slot), slot) > 0
+                ? tb_space_find(pool, pool->hot.slots.at[slot].key, false, slot)
+                : NULL;
         if (device)
             tb_shifts_add(&pass->shifts, TB_SHIFT_MIRROR, slot, device);
     }
@@ -298,7 +301,8 @@ static bool tend_pass(struct tb_pool *pool, bool *moved)
     TB_DEVICE_EACH (device, hot) {
         if (is_over(pool))
             break;
-        if (device->member->state == TB_MEMBER_JOINING && pass.joining >> device->place & 1)
+        if (device->member->state == TB_MEMBER_JOINING && pass.joining >> device->place & 1 &&
+            !pass.moved)
             tb_hot_set_state(device, TB_MEMBER_ACTIVE);
         else if (device->member->state == TB_MEMBER_LEAVING)
             tb_tender_drop(pool, device, NULL);

@@ -31,12 +31,9 @@ static bool has_places(const struct tb_pool *pool, uint32_t share)
 
 /* Where the journal has no room, the record is left to update_view. A new view has no slots of its
  * own that would need it. */
-static struct tb_volume *make_view(struct tb_volume *volume, const struct tb_snapshot *snapshot)
+static struct tb_volume *aim_view(struct tb_volume *view, const struct tb_volume *volume,
+                                  const struct tb_snapshot *snapshot)
 {
-    uint32_t number;
-    if (tb_volume_find_number(volume->pool, &number, NULL) < 0)
-        return NULL;
-    struct tb_volume *view = tb_volume_make(volume->pool, number);
     struct tb_commit *commit = &view->chain.commit;
     tb_format(view->chain.name, sizeof view->chain.name, "%s@%s", volume->chain.name,
               snapshot->name);
@@ -51,8 +48,44 @@ static struct tb_volume *make_view(struct tb_volume *volume, const struct tb_sna
     view->recorded_us = TB_NEVER;
     if (tb_journal_room(&volume->pool->hot, NULL))
         tb_volume_record(view, 0);
+    return view;
+}
+
+static struct tb_volume *make_view(struct tb_volume *volume, const struct tb_snapshot *snapshot)
+{
+    uint32_t number;
+    if (tb_volume_find_number(volume->pool, &number, NULL) < 0)
+        return NULL;
+    struct tb_volume *view = aim_view(tb_volume_make(volume->pool, number), volume, snapshot);
     tb_volume_start(view);
     return view;
+}
+
+static bool is_unused(const struct tb_volume *view)
+{
+    return view->state == TB_VOLUME_SNAPSHOT && !view->users && !view->operators && !view->closing;
+}
+
+/* Whether it can be made again from its volume's list, with nothing lost. */
+static bool is_replaceable(const struct tb_volume *view)
+{
+    return is_loaded(view->pool->volumes[view->view.parent]) && !view->pins.count &&
+           !view->settings_text[0];
+}
+
+/* For a client that opens snapshots faster than views can be dropped. */
+static struct tb_volume *reuse_view(struct tb_volume *volume, const struct tb_snapshot *snapshot)
+{
+    TB_VOLUME_EACH (view, volume->pool) {
+        if (!is_unused(view) || !is_replaceable(view) || view->hot.count || view->tasks.count ||
+            !tb_journal_room(&volume->pool->hot, NULL))
+            continue;
+        tb_counters_add(&volume->pool->counters, &view->counters);
+        view->counters = (struct tb_counters){0};
+        tb_set_clear(&view->repair.unreadable);
+        return aim_view(view, volume, snapshot);
+    }
+    return NULL;
 }
 
 /* Without its volume's list, a view is all that can serve its snapshot, and it goes only
@@ -61,10 +94,7 @@ static bool drop_unused(struct tb_pool *pool, bool if_need_be)
 {
     struct tb_volume *oldest = NULL;
     TB_VOLUME_EACH (view, pool)
-        if (view->state == TB_VOLUME_SNAPSHOT && !view->users && !view->operators &&
-            !view->closing &&
-            (if_need_be || (is_loaded(pool->volumes[view->view.parent]) && !view->pins.count &&
-                            !view->settings_text[0])) &&
+        if (is_unused(view) && (if_need_be || is_replaceable(view)) &&
             (!oldest || view->uptime_us < oldest->uptime_us))
             oldest = view;
     if (oldest)
@@ -82,7 +112,8 @@ struct tb_volume *tb_view_get(struct tb_volume *volume, uint64_t id)
     /* The curator then makes up for the place. */
     volume->viewed_id = TB_NEVER;
     tb_waiters_wake(&volume->cutter);
-    return make_view(volume, snapshot);
+    view = make_view(volume, snapshot);
+    return view ? view : reuse_view(volume, snapshot);
 }
 
 static int by_age(const void *a, const void *b)

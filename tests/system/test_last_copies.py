@@ -35,6 +35,11 @@ def press(pool, length=24 * MIB):
         pass
 
 
+def repair(pool):
+    """It fails if a page has left the map cache, as the holes in that are then unknown."""
+    pool.spawn("repair").wait()
+
+
 def assert_in_store(pool, model):
     pool.run("demote", "vol")
     model.verify(pool.connect())
@@ -46,7 +51,7 @@ def test_a_volume_with_nothing_to_send_still_asks_the_store(saved, command):
     unmount(pool)
     assert "not mounted" in pool.fails(command, "vol")
     assert not list(pool.cold_path.glob("volumes/*/commits/*"))
-    pool.run("repair")
+    repair(pool)
     assert_in_store(pool, model)
 
 
@@ -56,11 +61,11 @@ def test_another_volumes_writes_evict_nothing_for_an_old_store(saved):
     backup = shutil.copytree(pool.cold_path, pool.cold_path.with_suffix(".backup"))
     model.write(pool.connect(), noise(6 * MIB, 1))
     pool.run("checkpoint", "vol")
-    shutil.rmtree(pool.cold_path)
+    unmount(pool)
     backup.rename(pool.cold_path)
     other.pwrite(noise(24 * MIB, 2), 0)
     assert pool.stats()["health"] == "degraded"
-    pool.run("repair")
+    repair(pool)
     assert_in_store(pool, model)
 
 
@@ -69,7 +74,7 @@ def test_a_restart_forgets_no_wrong_store(saved):
     unmount(pool)
     pool.fails("gc")
     press(pool)
-    pool.restart().run("repair")
+    repair(pool.restart())
     assert_in_store(pool, model)
 
 
