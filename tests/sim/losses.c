@@ -264,6 +264,13 @@ void swap_store(void)
     bustle(20);
     run_for(roll(10 * TB_SECOND_US));
     bucket_swap(false);
+    /* A store that comes and goes within two of a probe's races looks as if it had lost them. */
+    for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++) {
+        if (host->process->pool->cold.fencing.failure.code) {
+            host_kill(host, false);
+            host_start(host, false);
+        }
+    }
     calm_down();
     for (struct host *host = hosts; host < hosts + HOSTS && host->process; host++)
         load_scan(host->process);
