@@ -97,16 +97,19 @@ static int check_only_commit_lost(struct tb_volume *volume, const struct tb_aske
 static int put_back(struct tb_volume *volume, bool damaged, const struct tb_asker *asker)
 {
     struct tb_chain *chain = &volume->chain;
-    int result = check_only_commit_lost(volume, asker);
-    if (result < 0)
+    bool back = false;
+    /* Once the commit is back, nothing else shows that the store has had a loss. */
+    tb_repair_alarm(volume);
+    int result = tb_hot_flush(&volume->pool->hot, asker->error);
+    if (result == 0)
+        result = check_only_commit_lost(volume, asker);
+    if (result == 0) /* it may have been another store that lacked it */
+        result = tb_confirm_has_own_commit(volume, &back, asker);
+    if (result < 0 || back)
         return result;
     tb_log(LOG_WARNING, "the store had lost %s; putting it back",
            tb_commit_key(chain, chain->commit.number).text);
-    /* Once the commit is back, nothing else shows that the store has had a loss. */
-    tb_repair_alarm(volume);
-    result = tb_hot_flush(&volume->pool->hot, asker->error);
-    if (result == 0)
-        result = tb_chain_restore(chain, &chain->commit, damaged, asker);
+    result = tb_chain_restore(chain, &chain->commit, damaged, asker);
     return result == -EEXIST ? 0 : result;
 }
 

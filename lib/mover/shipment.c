@@ -102,6 +102,23 @@ static int check(struct tb_shipment *shipment)
     return edit->result;
 }
 
+static int pass_pack(void *context, struct tb_pack_name name, uint64_t size_bytes)
+{
+    struct tb_volume *volume = context;
+    (void)size_bytes;
+    if (name.epoch == volume->chain.commit.epoch)
+        volume->next_pack = tb_max(volume->next_pack, name.number + 1);
+    return 0;
+}
+
+static int pass_strays(struct tb_volume *volume, const struct tb_asker *asker)
+{
+    int result =
+        tb_chain_list_own_packs(&volume->chain, volume->next_pack, pass_pack, volume, asker);
+    volume->passed_strays = result == 0;
+    return result;
+}
+
 static int admit(struct tb_shipment *shipment, const struct tb_asker *asker)
 {
     struct tb_volume *volume = shipment->volume;
@@ -109,6 +126,9 @@ static int admit(struct tb_shipment *shipment, const struct tb_asker *asker)
     int result = check_state(shipment, asker->error);
     if (result == 0 && !volume->fresh)
         result = tb_publish_check_fresh(volume, asker);
+    /* Of two uploads for one commit, `adopt` takes the one with the higher numbers. */
+    if (result == 0 && !volume->passed_strays)
+        result = pass_strays(volume, asker);
     if (result == 0 && volume->trouble.code) {
         result = tb_gate_enter(&pool->tasks, &pool->retrying, 1, &asker->patience);
         shipment->retrying = result == 0;

@@ -174,7 +174,7 @@ static void settle_in(const struct claim *claim, const struct tb_chain *chain, u
     memcpy(volume->chain.name, chain->name, sizeof chain->name);
     volume->chain.commit = chain->commit;
     volume->size_bytes = chain->commit.head.size_bytes;
-    volume->fresh = true;
+    volume->fresh = volume->passed_strays = true;
     /* If the commit that it has replaced did exist, its owner runs into the one after. */
     volume->needs_commit = arrival->takeover.from_copy;
     volume->anchored = !volume->needs_commit;

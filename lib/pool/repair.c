@@ -1,24 +1,10 @@
 /* An operator's word that a store which lacks much of a volume is the right one. */
-#include "cold/successor.h"
 #include "mover/shipment.h"
 
 struct repairs {
     struct tb_call *call;
     struct tb_error error; /* one volume's, which does not keep the others from theirs */
 };
-
-/* The grace period covers the packs below the next one, so also those of lost later commits. */
-static int pass_later_packs(struct tb_volume *volume, const struct tb_asker *asker)
-{
-    struct tb_successors successors;
-    int result = tb_gate_enter(&volume->pool->tasks, &volume->committing, 1, &asker->patience);
-    if (result < 0)
-        return result;
-    result = tb_successors_find(&volume->chain, &successors, asker);
-    volume->next_pack = tb_max(volume->next_pack, successors.next_pack);
-    tb_gate_leave(&volume->committing, 1);
-    return result;
-}
 
 static int repair(struct tb_volume *volume, void *context)
 {
@@ -31,8 +17,8 @@ static int repair(struct tb_volume *volume, void *context)
     volume->repair.accepting = true;
     if (result == 0)
         result = tb_volume_verify(volume, &asker);
-    if (result == 0)
-        result = pass_later_packs(volume, &asker);
+    /* The grace period covers the packs below the next one, so also those of lost later commits. */
+    volume->passed_strays = false;
     if (result == 0)
         result = tb_ship(volume, (struct tb_terms){.repair = true}, NULL, NULL, &asker);
     if (result == 0)

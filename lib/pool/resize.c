@@ -88,27 +88,47 @@ static int trim_tail(struct tb_volume *volume, const struct order *order)
     return trim.result;
 }
 
+static int check_resizable(const struct tb_volume *volume, const struct order *order)
+{
+    int result = tb_volume_check_active(volume, &order->call->error);
+    /* The commit that releases it may be on its way, with the old size. */
+    if (result == 0 && volume->closing && order->size_bytes > volume->size_bytes)
+        return tb_fail(&order->call->error, -EBUSY,
+                       "volume %s is being released, destroyed or rolled back", volume->chain.name);
+    return result;
+}
+
 static int record_size(struct tb_volume *volume, const struct order *order)
 {
     struct tb_error *error = &order->call->error;
     tb_journal_wait_for_room(&volume->pool->hot);
-    uint64_t before_bytes = volume->size_bytes;
-    int result = tb_volume_check_active(volume, error);
+    int result = check_resizable(volume, order);
     if (result < 0)
         return result;
-    /* The commit that releases it may be on its way, with the old size. */
-    if (volume->closing && order->size_bytes > before_bytes)
-        return tb_fail(error, -EBUSY, "volume %s is being released, destroyed or rolled back",
-                       volume->chain.name);
     tb_volume_set_size(volume, order->size_bytes);
-    result = order->size_bytes > before_bytes ? tb_pins_check(volume, error) : 0;
-    if (result < 0) {
-        tb_volume_set_size(volume, before_bytes);
-        return result;
-    }
     tb_volume_record(volume, 0);
     tb_cut_note_change(volume);
     return tb_hot_flush(&volume->pool->hot, error);
+}
+
+/* The size is durable before any request can pass the old end. A write to the slot that has that
+ * end needs no record, so it could outlast the size. */
+static int grow(struct tb_volume *volume, const struct order *order)
+{
+    struct tb_hot *hot = &volume->pool->hot;
+    tb_journal_wait_for_room(hot);
+    volume->growing_bytes = order->size_bytes;
+    int result = check_resizable(volume, order);
+    if (result == 0)
+        result = tb_pins_check(volume, &order->call->error);
+    if (result == 0) {
+        tb_volume_record(volume, 0);
+        result = tb_hot_flush(hot, &order->call->error);
+    }
+    if (result == 0)
+        result = record_size(volume, order);
+    volume->growing_bytes = 0;
+    return result;
 }
 
 /* The trim is durable before the size is. A cut from before it must not get the new size, so none
@@ -141,7 +161,7 @@ static int resize(struct tb_volume *volume, void *context)
     if (result < 0 || order->size_bytes == volume->size_bytes)
         return result;
     if (order->size_bytes > volume->size_bytes)
-        return record_size(volume, order);
+        return grow(volume, order);
     if (!order->shrink)
         return tb_fail(error, -EINVAL,
                        "volume %s is %s, so this would discard its end; add --shrink to do that",

@@ -112,7 +112,8 @@ uint64_t tb_volume_pinned(const struct tb_volume *volume)
     for (size_t i = 0; i < volume->pins.count; i++)
         extents += volume->pins.at[i].end - volume->pins.at[i].first;
     if (volume->settings.placement == TB_PLACEMENT_HOT)
-        extents = tb_volume_extents(volume);
+        extents = tb_max(tb_volume_extents(volume),
+                         tb_div_up(volume->growing_bytes, volume->pool->extent_bytes));
     return tb_volume_is_leaving(volume) ? 0 : extents;
 }
 

@@ -56,7 +56,7 @@ static void code_format_2(struct tb_codec *codec, struct tb_volume *volume)
 
 static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
 {
-    uint64_t size_bytes = volume->size_bytes;
+    uint64_t size_bytes = tb_max(volume->size_bytes, volume->growing_bytes);
     code_version(codec);
     tb_code_text(codec, volume->chain.name, sizeof volume->chain.name);
     tb_code_u8(codec, &volume->state);

@@ -119,7 +119,8 @@ struct tb_volume {
     _Atomic bool left; /* it is leaving or rolling back, which cancels its background work */
     _Atomic bool flush_to_store;
 
-    struct tb_runs zeros; /* stamped with their generation */
+    uint64_t growing_bytes; /* a size that is recorded, but not served yet; or 0 */
+    struct tb_runs zeros;   /* stamped with their generation */
     struct tb_set hot;
     struct tb_set dirty;
     struct tb_set
@@ -148,8 +149,9 @@ struct tb_volume {
 
     struct tb_gate committing; /* one commit is prepared at a time */
     uint64_t next_pack;
-    uint64_t root_position;           /* in the journal, after the record of the latest commit */
-    bool anchored;                    /* this run has made a commit that stays for ever */
+    bool passed_strays;     /* it is above the packs that an earlier run has left uncommitted */
+    uint64_t root_position; /* in the journal, after the record of the latest commit */
+    bool anchored;          /* this run has made a commit that stays for ever */
     uint32_t tokens[TB_MAX_ATTEMPTS]; /* recorded: of the last attempts at the next commit, or 0 */
     bool fresh;                       /* the store has been seen to agree with the latest commit */
     bool verifying;                   /* a task is asking it */

@@ -118,7 +118,7 @@ static void lose_records(struct host *host, int volume)
     else if (!with_list)
         return;
     harm_under(TB_MARKER_KEY, 30, true);
-    harm_under("holds/", 50, true);
+    harm_under("holds/", 50, !with_list); /* a list cannot be made anew beside a damaged hold */
     if (restart) {
         host_kill(host, chance(50));
         host_start(host, false);
