@@ -214,7 +214,8 @@ static struct tb_description describe(struct tb_pool *pool)
 static size_t report_outcomes(const struct tb_recovery *it, struct job *job)
 {
     size_t failed = 0;
-    for (struct outcome *each = job->outcomes; each < job->outcomes + job->count; each++) {
+    for (size_t i = 0; i < job->count; i++) {
+        struct outcome *each = &job->outcomes[i];
         it->report(it->context, each->volume, each->outcome, each->message);
         failed += each->outcome == TB_RECOVERY_FAILED;
         free(each->message);

@@ -11,7 +11,8 @@ static int mend_pages(struct tb_check *check)
 {
     struct tb_page_ref *pages = tb_alloc(check->count * sizeof *pages);
     size_t count = 0;
-    for (const struct tb_finding *it = check->findings; it < check->findings + check->count; it++)
+    for (const struct tb_finding *it = check->findings; it && it < check->findings + check->count;
+         it++)
         if (it->mendable && (it->kind == TB_FRAME_MAP || it->kind == TB_FRAME_TABLE))
             pages[count++] = (struct tb_page_ref){it->kind, it->page_key, it->run.stamp};
     int result = tb_repair_pages(check->volume, pages, count, &check->asker);
@@ -30,7 +31,7 @@ static bool mend(struct tb_check *check)
         return false;
     /* An unreadable page of the table can be made anew from the map. */
     bool recounted = !volume->chain.commit.head.unaccounted;
-    for (struct tb_finding *it = check->findings; it < check->findings + check->count; it++) {
+    for (struct tb_finding *it = check->findings; it && it < check->findings + check->count; it++) {
         struct tb_entry link;
         if (it->kind == TB_FRAME_TABLE && it->run.stamp && recounted &&
             tb_tree_page(&volume->chain, volume->chain.commit.head.table, it->page_key, &link,

@@ -167,14 +167,9 @@ static void start_faults(void)
     world.calm = false;
 }
 
-/* Waits for the order, or cuts it short with a crash. Returns whether it has succeeded. */
-static bool finish(struct host *host, struct order *order)
+/* Lets go of the order, and with `interrupt` crashes. Returns whether the order had succeeded. */
+static bool conclude(struct host *host, struct order *order, bool interrupt)
 {
-    bool interrupt = chance(35);
-    if (interrupt)
-        run_for(roll(chance(30) ? 2 * TB_MS_US : 12 * world.store_us));
-    else
-        AWAIT(order->over, 3600, order->what);
     bool succeeded = order->over && order->call.result == 0;
     order->awaited = false;
     if (order->over)
@@ -184,6 +179,17 @@ static bool finish(struct host *host, struct order *order)
         host_start(host, chance(25));
     }
     return succeeded;
+}
+
+/* Waits for the order, or cuts it short with a crash. */
+static bool finish(struct host *host, struct order *order)
+{
+    bool interrupt = chance(35);
+    if (interrupt)
+        run_for(roll(chance(30) ? 2 * TB_MS_US : 12 * world.store_us));
+    else
+        AWAIT(order->over, 3600, order->what);
+    return conclude(host, order, interrupt);
 }
 
 static bool is_hold_of(const char *key, const struct tb_commit *clone)
@@ -438,14 +444,24 @@ static void shrink(void)
     calm_down();
     int volume = some_live_volume();
     struct host *host = owner_of(volume);
-    start_faults();
-    bustle(roll(30));
+    uint32_t number = host->process->views[volume].volume->number;
+    uint32_t first = CLUSTER_CELLS + (uint32_t)roll(CELLS - CLUSTER_CELLS);
+    /* The power goes as the size is recorded, and the new end is in a slot that has data. */
+    bool sudden = chance(40) && first < cells_within(host->timelines[volume]->size_bytes);
+    if (sudden) {
+        load_must(host->process, volume, TB_OP_WRITE, first, 1, 600);
+        load_must(host->process, volume, TB_OP_FLUSH, 0, 0, 600);
+        world.calm = false;
+    } else {
+        start_faults();
+        bustle(roll(30));
+    }
     host_close_view(host, volume);
     AWAIT(!host->process->orders, 3600, "orders");
     struct timeline *timeline = host->timelines[volume];
-    uint32_t first = CLUSTER_CELLS + (uint32_t)roll(CELLS - CLUSTER_CELLS);
     uint32_t end = cells_within(timeline->size_bytes);
     if (first < end && !timeline->asked_bytes) {
+        const struct tb_volume *copy = host->process->pool->volumes[number];
         world.tick++;
         for (uint32_t cell = first; cell < end; cell++)
             oracle_write_starts(timeline, cell, 0);
@@ -456,7 +472,12 @@ static void shrink(void)
                               .force = true,
                               .awaited = true,
                               .succeeded = resized};
-        bool done = finish(host, order_start(host->process, "shrink", call_resize, order));
+        struct order *shrinking = order_start(host->process, "shrink", call_resize, order);
+        if (sudden) {
+            AWAIT(shrinking->over || copy->size_bytes == order.size_bytes, 3600, "a shrink");
+            run_for(roll(300));
+        }
+        bool done = sudden ? conclude(host, shrinking, true) : finish(host, shrinking);
         for (uint32_t cell = first; cell < end; cell++)
             oracle_write_ends(timeline, cell, done, true);
     }

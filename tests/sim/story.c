@@ -22,8 +22,19 @@ static void outage(struct host *host)
     bustle(25);
     if (chance(30))
         crash(host);
+    /* With the tier full, an open checkpoint has no room to keep anything aside. */
+    bool full = host->process->views[0].volume && chance(40);
+    for (uint32_t cell = 0; cell < CELLS && full; cell += EXTENT_SECTORS) {
+        load_extent(host->process, 0, TB_OP_WRITE, cell);
+        run_for(TB_MS_US);
+    }
     run_for(12 * TB_SECOND_US);
     load_probe_hot(host->process);
+    for (int round = 0; round < 4 && full; round++) {
+        order_start(host->process, "checkpoint", call_checkpoint, checkpoint_order(host, 0));
+        run_for(roll(10 * TB_SECOND_US));
+        load_probe_hot(host->process);
+    }
     world.outage = STORE_UP;
 }
 
