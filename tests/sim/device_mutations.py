@@ -83,5 +83,5 @@ DEVICE_MUTATIONS = [
     ("recovery-spares-adopted-volumes", "pool/reclaim.c",
      "tb_description_has_id(it->lost, commit->owner) ? NULL :", "true ? NULL :"),
     ("recovery-asks-the-store", "pool/reclaim.c",
-     "return reclaim_volume(it, chain.name, false);", "return 0;"),
+     "return reclaim_volume(it, chain.name);", "return 0;"),
 ]
