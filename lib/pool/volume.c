@@ -82,7 +82,8 @@ static void code_volume(struct tb_codec *codec, struct tb_volume *volume)
         volume->garbage.swept_ms = volume->garbage.mark_ms = 0;
     tb_code_require(codec,
                     volume->state <= TB_VOLUME_DESTROYING && size_bytes <= TB_MAX_VOLUME_BYTES);
-    volume->size_bytes = size_bytes;
+    if (!codec->writing)
+        volume->size_bytes = size_bytes;
 }
 
 void tb_volume_record(struct tb_volume *volume, uint64_t zero_gen)

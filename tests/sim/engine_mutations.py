@@ -166,9 +166,9 @@ MUTATIONS = [
      "&& (volume->zeros.count == 0 || volume->zeros.count + 12 <= 3 * room)", ""),
     ("hot-writes-pass-cold-reads", "io/errand.c",
      "bool local = work->mirroring ||", "bool local ="),
-    ("snapshots-leave-places-for-volumes", "mover/views.c",
-     "has_places(volume->pool, EAGER_SHARE)) return make_view(volume, newest_unseen);",
-     "true) return make_view(volume, newest_unseen); return false;"),
+    ("snapshot-without-a-place-is-served", "mover/views.c",
+     "view = make_view(volume, snapshot); return view ? view : reuse_view(volume, snapshot);",
+     "return NULL;"),
     ("expiry-ignores-the-wall-clock", "mover/curator.c",
      "snapshot->times.expires_uptime_ms;",
      "snapshot->times.expires_ms <= tb_pool_wall_ms(volume->pool) ? 0"
@@ -177,8 +177,8 @@ MUTATIONS = [
      "return last ? last->times.taken_uptime_ms +",
      "return last && last->times.taken_ms > tb_pool_wall_ms(volume->pool) ? TB_NEVER"
      " : last ? last->times.taken_uptime_ms +"),
-    ("wrong-store-raises-the-alarm", "mover/publish.c",
-     "tb_repair_alarm(volume); tb_pool_recheck_volumes(pool);", ";"),
+    ("wrong-store-raises-the-alarm", "mover/repair.c",
+     "volume->repair.unmended = true; volume->repair.alarms++;", "return;"),
     ("alarm-outlasts-a-restart", "pool/volume.c",
      "code_flag(codec, &volume->repair.unmended);", "code_flag(codec, &(bool){false});"),
     ("partial-write-keeps-the-layers-of-a-lost-page", "cold/edit.c",

@@ -61,12 +61,14 @@ static void see_other_store(struct host *host, int volume)
     bucket_empty_other();
     bucket_swap(true);
     order_run(host->process, "gc", call_collect, (struct order){0}, false);
-    if (chance(50)) {
+    bool restart = chance(50);
+    if (restart) {
         await_recorded(host, volume);
         host_kill(host, chance(50));
-        host_start(host, false);
     }
     bucket_swap(false);
+    if (restart)
+        host_start(host, false);
 }
 
 /* A collection notices. What is hot can be read after its eviction, and the rest is reported. */
