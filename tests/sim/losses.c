@@ -56,16 +56,14 @@ static bool lacks_needed_pack(int volume)
 }
 
 /* The pool sees another store, and then its own again with no word of what that lacks by now. */
-static void see_other_store(struct host *host, int volume)
+static void see_other_store(struct host *host)
 {
     bucket_empty_other();
     bucket_swap(true);
     order_run(host->process, "gc", call_collect, (struct order){0}, false);
     bool restart = chance(50);
-    if (restart) {
-        await_recorded(host, volume);
-        host_kill(host, chance(50));
-    }
+    if (restart) /* which records the slots as clean */
+        host_stop(host);
     bucket_swap(false);
     if (restart)
         host_start(host, false);
@@ -78,7 +76,7 @@ static void lose_packs(struct host *host, int volume)
     bool swapped = !world.history && chance(40);
     harm_under(tb_packs_prefix(ledgers[volume].latest.volume_id).text, 40, false);
     if (swapped)
-        see_other_store(host, volume);
+        see_other_store(host);
     else
         order_run(host->process, "gc", call_collect, (struct order){0}, false);
     struct tb_volume *copy = host->process->views[volume].volume;
