@@ -214,7 +214,7 @@ int tb_tombstone_read(struct tb_chain *by, const char *key, struct tb_commit *co
 /* A destroyed clone still needs its snapshot while a descendant lives. */
 static int note_forebear(const struct search *search, const struct tb_lineage *lineage)
 {
-    for (uint32_t i = 0; search->held && i + 1 < lineage->count; i++) {
+    for (uint32_t i = 0; i + 1 < lineage->count; i++) {
         if (memcmp(lineage->ancestors[i].volume_id, search->chain->commit.volume_id, TB_ID_BYTES) !=
             0)
             continue;
@@ -222,9 +222,18 @@ static int note_forebear(const struct search *search, const struct tb_lineage *l
         struct tb_commit commit;
         bool found;
         int result = tb_tombstone_read(search->chain, key.text, &commit, &found, search->asker);
-        if (found)
+        if (!found)
+            return result;
+        if (search->held) {
             tb_table_put(search->held, commit.lineage.snapshot_id, 1);
-        return result;
+            return 0;
+        }
+        /* A hold has the clone's name, and a commit gives only its own origin's. */
+        struct tb_chain forebear = chain_named(search, lineage->origin);
+        forebear.name[strcspn(forebear.name, "@")] = '\0';
+        forebear.commit = commit;
+        return i + 2 == lineage->count ? tb_hold_restore(&forebear, search->asker)
+                                       : read_hold(search, key_of(&commit).text, &(struct hold){0});
     }
     return 0;
 }
